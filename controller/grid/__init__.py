@@ -1,0 +1,1 @@
+"""From a pandapower network to power flows and sensitivities."""

@@ -1,0 +1,1 @@
+"""The gateway's side: the agent, its fallback, and inverter and meter drivers."""

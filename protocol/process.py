@@ -1,0 +1,76 @@
+"""What every long-running service needs from its process: logs, signals and systemd."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+import socket
+import time
+from collections.abc import AsyncIterator, Coroutine
+from typing import Any
+
+import msgspec
+
+
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {
+            "ts": record.created,
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+        }
+        if record.exc_info:
+            entry["exception"] = self.formatException(record.exc_info)
+        return msgspec.json.encode(entry).decode()
+
+
+def start_logging(*, json: bool = False, level: int = logging.INFO) -> None:
+    """Send logs to standard error, as text or as one JSON object a line."""
+    text = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
+    text.converter = time.gmtime
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonFormatter() if json else text)
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    for package in ("feederflex", "controller", "edge", "simulator", "protocol"):
+        logging.getLogger(package).setLevel(level)
+    for library in ("pymodbus", "mqtt"):  # Our own messages cover their failures, once each.
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+
+
+def notify_systemd(state: str) -> None:
+    """Send `READY=1` or `WATCHDOG=1` to systemd, if systemd started this process."""
+    path = os.environ.get("NOTIFY_SOCKET")
+    if path:
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as out:
+            out.setblocking(False)
+            out.sendto(state.encode(), "\0" + path[1:] if path.startswith("@") else path)
+
+
+def run_until_signalled(service: Coroutine[Any, Any, None]) -> None:
+    """Run a service. SIGINT and SIGTERM cancel it once, so that it can leave a safe state."""
+
+    async def supervise() -> None:
+        task = asyncio.create_task(service)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(
+                number, lambda: task.cancelling() or task.cancel()
+            )
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+    asyncio.run(supervise())
+
+
+@contextlib.asynccontextmanager
+async def running(*services: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
+    """Run services for the length of a block. If one fails, the block fails with its error."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(service) for service in services]
+            yield
+            for task in tasks:
+                task.cancel()
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from failures.exceptions[0].__cause__

@@ -1,0 +1,109 @@
+"""Reading a TOML settings file into typed sections, with errors that name the key."""
+
+import codecs
+import difflib
+import math
+import re
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+import msgspec.inspect
+
+from protocol.errors import InputError
+from protocol.topics import NAME_PATTERN
+
+Positive = Annotated[float, msgspec.Meta(gt=0)]
+NonNegative = Annotated[float, msgspec.Meta(ge=0)]
+Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
+Port = Annotated[int, msgspec.Meta(ge=0, le=65535)]
+
+
+class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A table of settings. Check relations between keys in `__post_init__`, by ValueError."""
+
+
+S = TypeVar("S", bound=Section)
+
+
+def load_settings(path: Path, kind: type[S]) -> S:
+    """Read and check a settings file. Relative paths in it start from its own folder."""
+
+    def resolve(wanted: type, value: object) -> Path:
+        if wanted is not Path or not isinstance(value, str):
+            raise TypeError("Expected a path in quotes")
+        return path.parent / Path(value).expanduser()
+
+    table = _read_toml(path)
+    for key, value in _leaves(table, ""):
+        if isinstance(value, float) and not math.isfinite(value):
+            raise InputError(f"{path}: `{key}` is {value}. Give a finite number.")
+    try:
+        return msgspec.convert(table, kind, dec_hook=resolve)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{path}: {explain(error, kind)}") from None
+
+
+def explain(error: msgspec.ValidationError, kind: type[Section]) -> str:
+    """msgspec's complaint in the words of a settings file, with a remedy."""
+    problem, _, place = str(error).partition(" - at ")
+    place = place.replace("$.", "")
+    where = f" in {place}" if place else ""
+    if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", problem):
+        close = difflib.get_close_matches(unknown[1], set(_keys(msgspec.inspect.type_info(kind))))
+        if unknown[1] in close:
+            remedy = "It belongs under another heading."
+        else:
+            remedy = f"Did you mean `{close[0]}`?" if close else "Remove it."
+        return f"unknown key `{unknown[1]}`{where}. {remedy}"
+    if missing := re.fullmatch(r"Object missing required field `(.*)`", problem):
+        return f"the key `{missing[1]}` is missing{where}. Add it."
+    if place == "`version`":
+        return "`version` is not one that this release reads. Upgrade Feederflex."
+    if NAME_PATTERN[:10] in problem:
+        problem = "A name has up to 64 of a-z, 0-9, `-` and `_`, and starts with a letter or digit"
+    return f"bad value{where}. {problem.rstrip('.')}."
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path and its rights.") from None
+    utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return tomllib.loads(raw.decode("utf-16" if utf16 else "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: {error}. Correct the TOML syntax there.") from None
+
+
+def _leaves(value: object, key: str) -> Iterator[tuple[str, object]]:
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _leaves(item, f"{key}.{name}" if key else name)
+    elif isinstance(value, list):
+        for index, item in enumerate(value):
+            yield from _leaves(item, f"{key}[{index}]")
+    else:
+        yield key, value
+
+
+def _keys(info: msgspec.inspect.Type) -> Iterator[str]:
+    """Every key that may occur anywhere in a settings type."""
+    match info:
+        case msgspec.inspect.StructType():
+            for field in info.fields:
+                yield field.encode_name
+                yield from _keys(field.type)
+        case msgspec.inspect.UnionType():
+            for member in info.types:
+                yield from _keys(member)
+        case msgspec.inspect.CollectionType():
+            yield from _keys(info.item_type)
+        case msgspec.inspect.DictType():
+            yield from _keys(info.value_type)

@@ -1,0 +1,1 @@
+"""The bench: an AC plant behind Modbus devices, with profiles, faults, scoring and reports."""

@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from simulator.broker import embedded_broker
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of real files, which may not be republished and so is not in the project."""
+    folder = os.environ.get("FEEDERFLEX_REAL_DATA")
+    if not folder:
+        pytest.skip("FEEDERFLEX_REAL_DATA is not set")
+    return Path(folder)
+
+
+@pytest.fixture
+async def broker():
+    async with embedded_broker() as reach:
+        yield reach

@@ -1,0 +1,46 @@
+from typing import Literal
+
+import pytest
+
+from protocol.broker import BrokerSettings
+from protocol.errors import InputError
+from protocol.settings import Positive, Section, load_settings
+from protocol.topics import Name
+
+
+class Example(Section, frozen=True, kw_only=True):
+    feeder: Name
+    version: Literal[1] = 1
+    tick_s: Positive = 5.0
+    broker: BrokerSettings = BrokerSettings()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_paths_start_from_the_files_folder_in_any_marked_encoding(tmp_path, encoding):
+    path = tmp_path / "a.toml"
+    path.write_text('feeder = "f"\r\n[broker]\r\nca_file = "ç.pem"\r\n', encoding=encoding)
+    assert load_settings(path, Example).broker.ca_file == tmp_path / "ç.pem"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "the key `feeder` is missing"),
+        ('feeder = "My/Feeder"', "bad value in `feeder`. A name has"),
+        ('feeder = "f"\ntik_s = 1', "unknown key `tik_s`. Did you mean `tick_s`"),
+        ('feeder = "f"\n[broker]\ntick_s = 1', "`tick_s` in `broker`. It belongs under another"),
+        ('feeder = "f"\ntick_s = 0', "bad value in `tick_s`. Expected `float` > 0"),
+        ('feeder = "f"\ntick_s = inf', "`tick_s` is inf"),
+        ('feeder = "f"\nversion = 2', "Upgrade Feederflex"),
+        ("feeder = f", "line 1"),
+        ('feeder = "f"\n[broker]\nurls = ["mqtt://broker.invalid"]', "allow_plaintext"),
+        ('feeder = "f"\n[broker]\nurls = ["mqtt://me:secret@localhost"]', "holds a user name"),
+    ],
+)
+def test_a_bad_file_is_refused_by_name(tmp_path, text, message):
+    path = tmp_path / "a.toml"
+    path.write_text(text)
+    with pytest.raises(InputError, match=message) as refusal:
+        load_settings(path, Example)
+    assert str(path) in str(refusal.value)
+    assert "secret" not in str(refusal.value).replace(str(path), "")
