@@ -4,6 +4,7 @@ Commands import what they need when they run, so that `--help`, `edge` and `prob
 and without numpy.
 """
 
+import importlib.util
 import logging
 import sys
 from importlib.metadata import version
@@ -36,6 +37,12 @@ def _options(
 ) -> None:
     """Bid a PV feeder into the day-ahead market, then steer it with real-time prices."""
     start_logging(level=logging.WARNING)
+
+
+for _name in ("bench", "dayahead", "services", "devices", "setup", "ledger"):
+    if importlib.util.find_spec(f"feederflex.cli.{_name}"):
+        for _command in importlib.import_module(f"feederflex.cli.{_name}").COMMANDS:
+            app.command()(_command)
 
 
 def main() -> None:
