@@ -1,0 +1,157 @@
+"""The bid file, and the schedule that the controller takes from it."""
+
+import csv
+import io
+import math
+import os
+import secrets
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from controller.dayahead.settings import ImbalanceRule
+from controller.tables import DEFAULT_OPTIONS, Source, Table, TableOptions, load_sheet
+from controller.tables.slots import slots_of
+from controller.tables.times import iso
+from protocol.errors import InputError
+from protocol.messages import Slot
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 1
+LARGEST_FEEDER_MW = 200.0  # Beyond it, a quantity in a file that we did not write looks like kW.
+
+
+def read_schedule(source: Source, options: TableOptions = DEFAULT_OPTIONS) -> tuple[Slot, ...]:
+    """Read a bid. `start` and `quantity_mw` suffice.
+
+    Imbalance prices that the file lacks follow from its day-ahead price by the default rule.
+    """
+    table = Table(load_sheet(source, options, "bid"), ("start", "quantity_mw"), options)
+    quantity_mw = table.megawatts("quantity_mw")
+    if table.has("format_version"):
+        table.require(
+            ~(table.numbers("format_version", blanks=True) > FORMAT_VERSION),
+            "format_version",
+            "which this release does not read. Upgrade Feederflex.",
+        )
+    elif options.unit is None:
+        table.require(
+            np.abs(quantity_mw) <= LARGEST_FEEDER_MW,
+            "quantity_mw",
+            "which looks like kW. Name the column `quantity_kw`, or give --unit.",
+        )
+    ts = table.times("start")
+    slots, order = slots_of(table, ts)
+    if table.has("end") and len(table) > 1:
+        _check_ends(table, ts + slots.length_s)
+    price = _optional(table, "clearing_price" if table.has("clearing_price") else "price")
+    surplus, shortfall = _optional(table, "surplus_price"), _optional(table, "shortfall_price")
+    return tuple(
+        _slot(
+            float(ts[i]), slots.length_s, float(quantity_mw[i]), price[i], surplus[i], shortfall[i]
+        )
+        for i in order
+    )
+
+
+def to_slots(bid: "pd.DataFrame") -> tuple[Slot, ...]:
+    """The schedule of a bid that is still in memory."""
+    return read_schedule(bid)
+
+
+def write_bid(bid: "pd.DataFrame", path: Path) -> None:
+    """Write a bid, so that a reader sees the whole of the old file or the whole of the new."""
+    write_atomically(path, bid_csv(bid))
+
+
+def bid_csv(bid: "pd.DataFrame") -> str:
+    rows = (
+        [iso(cell.timestamp()) if hasattr(cell, "timestamp") else cell for cell in row]
+        for row in bid.itertuples(index=False, name=None)
+    )
+    return _csv(list(bid.columns), rows)
+
+
+def write_schedule(slots: Sequence[Slot], path: Path) -> None:
+    """Write slots in the bid's format, with the columns that a schedule has."""
+    header = ["start", "end", "quantity_mw", "clearing_price", "surplus_price", "shortfall_price"]
+    rows = (
+        [
+            *(iso(slot.start_ts), iso(slot.end_ts), slot.quantity_mw),
+            *(slot.price, slot.surplus_price, slot.shortfall_price, FORMAT_VERSION),
+        ]
+        for slot in slots
+    )
+    write_atomically(path, _csv([*header, "format_version"], rows))
+
+
+def write_atomically(path: Path, text: str) -> None:
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path}: not a regular file. Name a file to write.")
+    target = path.resolve()
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("x", encoding="utf-8", newline="") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written: {error.strerror}. Check the folder and its rights."
+        ) from None
+
+
+def _csv(header: list[str], rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+    return text.getvalue()
+
+
+def _check_ends(table: Table, due_ts: "np.typing.NDArray[np.float64]") -> None:
+    # Without an offset, an end may fall in the hour that the clocks skip or repeat.
+    stated = np.array(
+        [str(cell).endswith("Z") or "+" in str(cell) for cell in table.cells("end")]
+    ).all()
+    if stated:
+        table.require(
+            table.times("end") == due_ts,
+            "end",
+            "which is not where the next slot starts. Give a row for every slot.",
+        )
+
+
+def _optional(table: Table, name: str) -> list[float | None]:
+    if not table.has(name):
+        return [None] * len(table)
+    return [None if math.isnan(v) else v for v in table.numbers(name, blanks=True).tolist()]
+
+
+def _slot(
+    start_ts: float,
+    length_s: float,
+    quantity_mw: float,
+    price: float | None,
+    surplus: float | None,
+    shortfall: float | None,
+) -> Slot:
+    if price is not None:
+        default_surplus, default_shortfall = ImbalanceRule().prices(price)
+        surplus = default_surplus if surplus is None else surplus
+        shortfall = default_shortfall if shortfall is None else shortfall
+    return Slot(
+        start_ts=start_ts,
+        end_ts=start_ts + length_s,
+        quantity_mw=quantity_mw,
+        price=price,
+        surplus_price=surplus,
+        shortfall_price=shortfall,
+    )

@@ -1,0 +1,99 @@
+"""The settings of a bid. Flags, keyword arguments and the keys of `[nightly]` share these names."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+
+from protocol.errors import InputError
+from protocol.settings import NonNegative, Positive, Section, Share, explain
+
+RiskModel = Literal["moment", "wasserstein", "empirical", "worst-case"]
+Formulation = Literal["compact", "kkt"]
+SolverName = Literal["auto", "cbc", "highs"]
+Count = Annotated[int, msgspec.Meta(ge=1, le=100_000)]
+
+
+class ImbalanceRule(Section, frozen=True, kw_only=True):
+    """How imbalance prices follow from the day-ahead price. The defaults are the paper's."""
+
+    surplus_factor: NonNegative = 0.7
+    surplus_offset: float = 15.0
+    shortfall_factor: NonNegative = 1.7
+    shortfall_offset: float = 20.0
+
+    def prices(self, price: float) -> tuple[float, float]:
+        """What a MWh of surplus earns, and what a MWh of shortfall costs.
+
+        The paper's two lines cross at −44.5, below which a bid could earn without limit. So no
+        imbalance beats the market here, and surplus, which can be curtailed, never costs.
+        """
+        surplus = max(min(self.surplus_factor * (price - self.surplus_offset), price), 0.0)
+        shortfall = max(self.shortfall_factor * (price + self.shortfall_offset), price, surplus)
+        return surplus, shortfall
+
+
+class FleetSettings(ImbalanceRule, frozen=True, kw_only=True):
+    """What a bid and a backtest have in common."""
+
+    capacity_mw: Annotated[float, msgspec.Meta(gt=0, le=1e6)]
+    pv_scale: Positive = 1.0  # multiplies the PV in the files, to fit a region's data to a feeder
+    load_mw: NonNegative | None = None  # a constant load, in place of the column
+    transmission_mw: NonNegative | None = None
+    floor: float | None = None  # the least price at which to sell
+    area: str | None = None  # the price area, in a file that has several
+
+    radius_mw: NonNegative | None = None  # of the Wasserstein ball; by default 0.2 % of capacity
+    history_days: Count = 60  # how far back to look for slots that resemble this one
+    analogues: Count = 60  # how many of them to take
+
+
+class BidSettings(FleetSettings, frozen=True, kw_only=True):
+    """Everything about a bid except its input files."""
+
+    risk: RiskModel = "moment"
+    sigma: Share | None = None  # of the PV forecast's error, as a share of capacity
+    seed: Annotated[int, msgspec.Meta(ge=0)] = 0
+
+    formulation: Formulation = "compact"
+    solver: SolverName = "auto"
+    time_limit_s: Positive = 300.0  # for each solve
+    market_scale: Positive = 1.0  # multiplies the rivals' volumes
+
+    price_cap: float | None = None  # at which demand is bid
+    lot_mw: Annotated[float, msgspec.Meta(ge=1e-6)] = 1e-6
+    price_tick: Annotated[float, msgspec.Meta(ge=1e-6)] = 1e-6
+
+    battery_mw: NonNegative = 0.0
+    battery_mwh: NonNegative = 0.0
+    battery_efficiency: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.9  # round trip
+    battery_wear: NonNegative = 0.0  # currency per MWh discharged
+    battery_reserve: Share = 0.0  # of power and of energy, kept for balancing
+    battery_soc: Share = 0.5  # at the start and at the end
+
+    def __post_init__(self) -> None:
+        if (self.battery_mw > 0) != (self.battery_mwh > 0):
+            raise ValueError("A battery needs both `battery_mw` and `battery_mwh`")
+        if abs(self.battery_soc - 0.5) > (1 - self.battery_reserve) / 2 + 1e-12:
+            raise ValueError("`battery_soc` lies within `battery_reserve`. Move it towards 0.5")
+        if self.radius_mw is not None and self.risk != "wasserstein":
+            raise ValueError("`radius_mw` has no effect unless `risk` is wasserstein")
+
+
+S = TypeVar("S", bound=Section)
+
+
+def checked(kind: type[S], values: Mapping[str, Any]) -> S:
+    """Settings from flags or keyword arguments, checked like a file. None means the default."""
+    given = {key: value for key, value in values.items() if value is not None}
+    for key, value in given.items():
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            if not math.isfinite(value):
+                raise InputError(f"`{key}` is {value}. Give a finite number.")
+            given[key] = int(value) if isinstance(value, numbers.Integral) else float(value)
+    try:
+        return msgspec.convert(given, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(explain(error, kind)) from None
