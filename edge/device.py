@@ -1,0 +1,58 @@
+"""What an agent and its device tell each other, in kW, kvar and pu. Injection is positive."""
+
+from msgspec import Struct
+
+
+class Nameplate(Struct, frozen=True, gc=False):
+    """What a device can do. The defaults describe one that can only be read, such as a meter."""
+
+    rating_kva: float = 0.0
+    p_max_kw: float = 0.0
+    q_max_kvar: float = 0.0
+    p_min_kw: float = 0.0  # negative for a battery
+    capacity_kwh: float | None = None
+    controls_p: bool = False
+    controls_q: bool = False
+    p_resolution_kw: float = 0.0  # one step of the set-point's register
+    q_resolution_kvar: float = 0.0
+    has_timer: bool = False  # a set-point can lapse unless it is renewed
+    has_revert_values: bool = False  # it then lapses to a value that we choose
+
+
+class Reading(Struct, gc=False):
+    """One measurement. None means that the device does not know."""
+
+    v_pu: float | None
+    p_kw: float | None
+    q_kvar: float | None
+    available_kw: float | None = None  # by an irradiance sensor
+    soc: float | None = None  # from 0 to 1
+    asleep: bool = False
+
+
+class Reversion(Struct, frozen=True, gc=False):
+    """Where a device goes by itself when its set-points have not been renewed for a while."""
+
+    after_s: float
+    p_kw: float
+    q_kvar: float
+
+
+class Command(Struct, gc=False):
+    """New set-points: a limit for PV, a target for a battery. None leaves one as it is."""
+
+    p_kw: float | None
+    q_kvar: float | None
+    reversion: Reversion | None = None  # without one, the device holds the set-points for ever
+    keep_alive: bool = False  # start the timers again
+    rearm: bool = False  # the controls may have lapsed: write their modes and flags again
+
+    def then(self, later: "Command") -> "Command":
+        """The one command that does what this one and a later one would."""
+        return Command(
+            self.p_kw if later.p_kw is None else later.p_kw,
+            self.q_kvar if later.q_kvar is None else later.q_kvar,
+            later.reversion,
+            self.keep_alive or later.keep_alive,
+            self.rearm or later.rearm,
+        )
