@@ -49,6 +49,10 @@ class Sheet:
     row_numbers: list[int]
     separator: str | None = None  # None for a workbook or a data frame
 
+    def pick(self, indices: list[int]) -> "Sheet":
+        rows, numbers = [self.rows[i] for i in indices], [self.row_numbers[i] for i in indices]
+        return Sheet(self.name, rows, numbers, self.separator)
+
     def error(self, index: int, problem: str) -> InputError:
         return InputError(f"{self.name}, row {self.row_numbers[index]}: {problem}")
 

@@ -1,5 +1,6 @@
 """A sheet with a header: columns found by name, and parsed with errors that name the row."""
 
+import copy
 import itertools
 import re
 import unicodedata
@@ -57,12 +58,7 @@ class Table:
             for index, row in enumerate(sheet.rows)
             if index > at and row != header and not str(row[0]).startswith("#")
         ]
-        self._body = Sheet(
-            sheet.name,
-            [sheet.rows[index] for index in kept],
-            [sheet.row_numbers[index] for index in kept],
-            sheet.separator,
-        )
+        self._body = sheet.pick(kept)
         if not kept:
             raise sheet.error(at, "there are no rows under this header. Export the file again.")
         for index, row in enumerate(self._body.rows):
@@ -114,15 +110,16 @@ class Table:
                 raise self.error(cells.index(cell), f"`{self.heading(name)}` {problem}")
         return np.array([values[cell] for cell in cells], dtype=np.float64)
 
-    def megawatts(self, name: str) -> NDArray[np.float64]:
-        """A column of powers, in the unit of the options or else of its heading."""
+    def megawatts(self, name: str, *, stated_unit: bool = True) -> NDArray[np.float64]:
+        """A column of powers, in the unit that the options state, or else that its heading names."""
+        stated = self._options.unit if stated_unit else None
         named = self._keys[self._position(name)].rpartition("_")[2]
-        if named in ("kwh", "mwh", "gwh", "wh") and not self._options.unit:
+        if named in ("kwh", "mwh", "gwh", "wh") and not stated:
             raise InputError(
                 f"{self.name}: `{self.heading(name)}` is an energy, and mean power is wanted. "
                 "Convert it, or for hourly slots give --unit kW or --unit MW."
             )
-        unit = (self._options.unit or named).lower()
+        unit = (stated or named).lower()
         return self.numbers(name) * MW_PER_UNIT.get(unit, 1.0)
 
     def times(self, name: str) -> NDArray[np.float64]:
@@ -142,6 +139,24 @@ class Table:
             index = int(np.argmin(valid))
             cell = self.cells(name)[index]
             raise self.error(index, f"`{self.heading(name)}` is {cell!s:.40}, {problem}")
+
+    def where(self, keep: NDArray[np.bool_]) -> "Table":
+        """The table with some of its rows."""
+        part = copy.copy(self)
+        part._body = self._body.pick(np.flatnonzero(keep).tolist())
+        return part
+
+    def only(self, name: str, area: str | None) -> "Table":
+        """The rows of one area, which need not be named if the column holds no other."""
+        texts = self.texts(name)
+        if area is None and len(set(texts)) == 1:
+            return self
+        if area is None or area.casefold() not in texts:
+            raise InputError(
+                f"{self.name}: `{self.heading(name)}` holds "
+                f"{', '.join(sorted(set(map(str, self.cells(name))))):.200}. Choose with --area."
+            )
+        return self.where(np.array(texts) == area.casefold())
 
     def _position(self, name: str) -> int:
         positions = _positions(self._keys, name, self._options)

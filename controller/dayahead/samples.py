@@ -1,0 +1,70 @@
+"""Samples of a slot's PV output, made from its forecast."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.dayahead.market import Floats
+from controller.dayahead.settings import FleetSettings
+from controller.tables.slots import Slots
+from controller.tables.times import iso
+from protocol.errors import InputError
+
+GAUSSIAN_SAMPLES = 1000
+LEAST_HISTORY_DAYS = 7
+DAY_S = 86_400
+
+# Two slots are equally unlike if they are an hour apart in the day, or if their forecasts differ
+# by a tenth of the recent peak.
+UNLIKE_S = 3600.0
+UNLIKE_SHARE = 0.1
+
+
+def gaussian_samples(
+    slots: Slots, pv_mw: Floats, capacity_mw: float, sigma: float, seed: int
+) -> list[Floats]:
+    """The paper's recipe: normal errors of `sigma` times capacity, clipped to what is possible.
+
+    A slot with no sun in its forecast gets no error, or clipping would have it produce at night.
+    Each slot has a stream of its own, so its samples do not depend on what else is bid.
+    """
+    samples = []
+    for start_ts, forecast_mw in zip(slots.starts, pv_mw, strict=True):
+        noise = np.random.default_rng([seed, int(start_ts)]).standard_normal(GAUSSIAN_SAMPLES)
+        spread_mw = sigma * capacity_mw if forecast_mw > 0 else 0.0
+        samples.append(np.clip(forecast_mw + spread_mw * noise, 0.0, capacity_mw))
+    return samples
+
+
+@dataclass(frozen=True)
+class History:
+    """Past forecasts of PV output, and what came of them."""
+
+    name: str
+    slots: Slots
+    forecast_mw: Floats
+    actual_mw: Floats
+
+    def samples(
+        self, slots: Slots, pv_mw: Floats, known_ts: float, settings: FleetSettings
+    ) -> list[Floats]:
+        """Each forecast plus the errors of the most similar slots that had ended by `known_ts`."""
+        end = self.slots.within(self.slots.first_ts, known_ts).count
+        if end * self.slots.length_s < LEAST_HISTORY_DAYS * DAY_S:
+            raise InputError(
+                f"{self.name}: under {LEAST_HISTORY_DAYS} days of history before {iso(known_ts)}. "
+                "Give a longer history, or use --sigma."
+            )
+        past = slice(max(0, end - math.ceil(settings.history_days * DAY_S / slots.length_s)), end)
+        forecast_mw = self.forecast_mw[past]
+        error_mw = self.actual_mw[past] - forecast_mw
+
+        apart_s = (slots.starts[:, None] - self.slots.starts[past] + DAY_S / 2) % DAY_S - DAY_S / 2
+        unlike_mw = UNLIKE_SHARE * (forecast_mw.max() or settings.capacity_mw)
+        distance = (apart_s / UNLIKE_S) ** 2 + ((pv_mw[:, None] - forecast_mw) / unlike_mw) ** 2
+        # Night tells nothing about day, nor day about night.
+        distance[(pv_mw[:, None] > 0) != (forecast_mw > 0)] += 1e6
+        count = min(settings.analogues, len(error_mw))
+        nearest = np.argpartition(distance, count - 1, axis=1)[:, :count]
+        return list(np.clip(pv_mw[:, None] + error_mw[nearest], 0.0, settings.capacity_mw))
