@@ -9,7 +9,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.dayahead.settings import ImbalanceRule
 from controller.tables import DEFAULT_OPTIONS, Source, Table, TableOptions, load_sheet
@@ -25,10 +27,12 @@ FORMAT_VERSION = 1
 LARGEST_FEEDER_MW = 200.0  # Beyond it, a quantity in a file that we did not write looks like kW.
 
 
-def read_schedule(source: Source, options: TableOptions = DEFAULT_OPTIONS) -> tuple[Slot, ...]:
+def read_schedule(
+    source: Source, options: TableOptions = DEFAULT_OPTIONS, rule: ImbalanceRule | None = None
+) -> tuple[Slot, ...]:
     """Read a bid. `start` and `quantity_mw` suffice.
 
-    Imbalance prices that the file lacks follow from its day-ahead price by the default rule.
+    Imbalance prices that it lacks follow from its day-ahead price by `rule`, or by the paper's.
     """
     table = Table(load_sheet(source, options, "bid"), ("start", "quantity_mw"), options)
     quantity_mw = table.megawatts("quantity_mw")
@@ -50,12 +54,18 @@ def read_schedule(source: Source, options: TableOptions = DEFAULT_OPTIONS) -> tu
         _check_ends(table, ts + slots.length_s)
     price = _optional(table, "clearing_price" if table.has("clearing_price") else "price")
     surplus, shortfall = _optional(table, "surplus_price"), _optional(table, "shortfall_price")
-    return tuple(
-        _slot(
-            float(ts[i]), slots.length_s, float(quantity_mw[i]), price[i], surplus[i], shortfall[i]
+    schedule = (
+        Slot(
+            start_ts=float(ts[row]),
+            end_ts=float(ts[row]) + slots.length_s,
+            quantity_mw=float(quantity_mw[row]),
+            price=price[row],
+            surplus_price=surplus[row],
+            shortfall_price=shortfall[row],
         )
-        for i in order
+        for row in order
     )
+    return tuple(_with_imbalance_prices(slot, rule or ImbalanceRule()) for slot in schedule)
 
 
 def to_slots(bid: "pd.DataFrame") -> tuple[Slot, ...]:
@@ -65,15 +75,15 @@ def to_slots(bid: "pd.DataFrame") -> tuple[Slot, ...]:
 
 def write_bid(bid: "pd.DataFrame", path: Path) -> None:
     """Write a bid, so that a reader sees the whole of the old file or the whole of the new."""
-    write_atomically(path, bid_csv(bid))
+    write_atomically(path, to_csv(bid))
 
 
-def bid_csv(bid: "pd.DataFrame") -> str:
+def to_csv(frame: "pd.DataFrame") -> str:
     rows = (
         [iso(cell.timestamp()) if hasattr(cell, "timestamp") else cell for cell in row]
-        for row in bid.itertuples(index=False, name=None)
+        for row in frame.itertuples(index=False, name=None)
     )
-    return _csv(list(bid.columns), rows)
+    return _csv(list(frame.columns), rows)
 
 
 def write_schedule(slots: Sequence[Slot], path: Path) -> None:
@@ -116,7 +126,7 @@ def _csv(header: list[str], rows: Iterable[Sequence[object]]) -> str:
     return text.getvalue()
 
 
-def _check_ends(table: Table, due_ts: "np.typing.NDArray[np.float64]") -> None:
+def _check_ends(table: Table, due_ts: NDArray[np.float64]) -> None:
     # Without an offset, an end may fall in the hour that the clocks skip or repeat.
     stated = np.array(
         [str(cell).endswith("Z") or "+" in str(cell) for cell in table.cells("end")]
@@ -135,23 +145,12 @@ def _optional(table: Table, name: str) -> list[float | None]:
     return [None if math.isnan(v) else v for v in table.numbers(name, blanks=True).tolist()]
 
 
-def _slot(
-    start_ts: float,
-    length_s: float,
-    quantity_mw: float,
-    price: float | None,
-    surplus: float | None,
-    shortfall: float | None,
-) -> Slot:
-    if price is not None:
-        default_surplus, default_shortfall = ImbalanceRule().prices(price)
-        surplus = default_surplus if surplus is None else surplus
-        shortfall = default_shortfall if shortfall is None else shortfall
-    return Slot(
-        start_ts=start_ts,
-        end_ts=start_ts + length_s,
-        quantity_mw=quantity_mw,
-        price=price,
-        surplus_price=surplus,
-        shortfall_price=shortfall,
+def _with_imbalance_prices(slot: Slot, rule: ImbalanceRule) -> Slot:
+    if slot.price is None:
+        return slot
+    surplus, shortfall = rule.prices(slot.price)
+    return msgspec.structs.replace(
+        slot,
+        surplus_price=surplus if slot.surplus_price is None else slot.surplus_price,
+        shortfall_price=shortfall if slot.shortfall_price is None else slot.shortfall_price,
     )

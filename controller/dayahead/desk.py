@@ -18,7 +18,7 @@ from controller.dayahead.model import optimise
 from controller.dayahead.orders import make_order
 from controller.dayahead.problem import SlotProblem, slot_problem
 from controller.dayahead.samples import DAY_S, gaussian_samples
-from controller.dayahead.settings import BidSettings, checked
+from controller.dayahead.settings import BidSettings, as_day, checked
 from controller.dayahead.solver import find_solver
 from controller.tables import DEFAULT_OPTIONS, Source, TableOptions
 from controller.tables.slots import Series, Slots, require_cover
@@ -61,6 +61,7 @@ def bid(
     actuals: Source | None = None,
     sigma: float | None = None,
     day: dt.date | str | None = None,
+    day_timezone: str | None = None,
     network: Path | str | None = None,
     options: TableOptions = DEFAULT_OPTIONS,
     **settings: Any,
@@ -68,7 +69,8 @@ def bid(
     """The day-ahead bid, with the columns of the bid file. `attrs["solver"]` names the solver.
 
     Each input is a path or a data frame. Give `curves` to bid as a price maker, or `prices` as a
-    price taker. The forecast's error comes from `samples`, `sigma` or `history`. `network` is a
+    price taker. The forecast's error comes from `samples`, `sigma` or `history`. `day` lies in
+    `day_timezone`, or else in the zone of `options`, of the exchange, or UTC. `network` is a
     pandapower file or "ieee37". Further keywords are the fields of `BidSettings`.
     """
     chosen = checked(BidSettings, {**settings, "capacity_mw": capacity_mw, "sigma": sigma})
@@ -78,7 +80,7 @@ def bid(
         raise InputError("--actuals needs the past forecasts too. Give them with --history.")
     market = _read_market(curves, prices, anchor, options, chosen)
     pv, load = read_forecast(forecast, options, chosen)
-    slots = _slots_to_bid(market, pv, as_day(day), options.timezone)
+    slots = _slots_to_bid(market, pv, as_day(day), day_timezone or options.timezone)
     pv_mw = pv.over(slots)
 
     if samples is not None:
@@ -95,13 +97,6 @@ def bid(
 
     problems = _problems(market, slots, samples_mw, load.over(slots), _deliverable(network), chosen)
     return _solve(problems, market, chosen)
-
-
-def as_day(day: dt.date | str | None) -> dt.date | None:
-    try:
-        return dt.date.fromisoformat(day) if isinstance(day, str) else day
-    except ValueError:
-        raise InputError(f"{day!r} is not a day. Write it like 2026-06-21.") from None
 
 
 def _read_market(

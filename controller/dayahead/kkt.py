@@ -19,7 +19,7 @@ SELLS, BUYS = 1, -1
 
 
 def add_market(block: Any, market: Market, sale_range_mw: Range) -> None:
-    """Give a slot's block its `price` and `revenue`, as the welfare-maximising auction sets them."""
+    """Give a slot's block its `price` and `revenue`, as the auction's optimum sets them."""
     rivals = [
         (side, float(price), float(mw))
         for side, curve in ((SELLS, market.supply), (BUYS, market.demand))

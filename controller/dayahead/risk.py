@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from controller.dayahead.market import Floats
 from controller.dayahead.settings import FleetSettings, RiskModel
@@ -39,17 +38,19 @@ class Outlook:
     def mean_mw(self) -> float:
         return float(self.mw @ self.weights)
 
-    def shortfall_mw(self, position_mw: ArrayLike) -> Floats:
+    def shortfall_mw(self, position_mw: Floats | float) -> Floats:
         slopes, offsets = self.lines
-        line = np.searchsorted(self.mw, np.asarray(position_mw))
+        line = np.searchsorted(self.mw, position_mw)
         return np.asarray(slopes[line] * position_mw - offsets[line])
 
-    def imbalance_cost(self, position_mw: ArrayLike, surplus: float, shortfall: float) -> Floats:
+    def imbalance_cost(
+        self, position_mw: Floats | float, surplus: float, shortfall: float
+    ) -> Floats:
         """The expected cost per hour of having promised a net output."""
-        beyond_mean_mw = np.asarray(position_mw) - self.mean_mw
-        return surplus * beyond_mean_mw + (shortfall - surplus) * self.shortfall_mw(position_mw)
+        penalty = (shortfall - surplus) * self.shortfall_mw(position_mw)
+        return np.asarray(surplus * (position_mw - self.mean_mw) + penalty)
 
-    def best_position_mw(self, price: ArrayLike, surplus: float, shortfall: float) -> Floats:
+    def best_position_mw(self, price: Floats | float, surplus: float, shortfall: float) -> Floats:
         """The newsvendor's answer at a fixed price. It is infinite where only a limit stops it."""
         prices = np.asarray(price)
         share = (prices - surplus) / max(shortfall - surplus, 1e-12)

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.dayahead.market import Floats
 from controller.dayahead.settings import FleetSettings
-from controller.tables.slots import Slots
+from controller.tables.slots import Series, Slots
 from controller.tables.times import iso
 from protocol.errors import InputError
 
@@ -45,6 +45,14 @@ class History:
     slots: Slots
     forecast_mw: Floats
     actual_mw: Floats
+
+    def on(self, slots: Slots) -> "History":
+        """The history of some of its time, as means over the given slots."""
+        forecast_mw, actual_mw = (
+            Series(self.name, self.slots, mw).over(slots)
+            for mw in (self.forecast_mw, self.actual_mw)
+        )
+        return History(self.name, slots, forecast_mw, actual_mw)
 
     def samples(
         self, slots: Slots, pv_mw: Floats, known_ts: float, settings: FleetSettings

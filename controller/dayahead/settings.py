@@ -1,5 +1,6 @@
 """The settings of a bid. Flags, keyword arguments and the keys of `[nightly]` share these names."""
 
+import datetime as dt
 import math
 import numbers
 from collections.abc import Mapping
@@ -80,6 +81,13 @@ class BidSettings(FleetSettings, frozen=True, kw_only=True):
             raise ValueError("`battery_soc` lies within `battery_reserve`. Move it towards 0.5")
         if self.radius_mw is not None and self.risk != "wasserstein":
             raise ValueError("`radius_mw` has no effect unless `risk` is wasserstein")
+
+
+def as_day(day: dt.date | str | None) -> dt.date | None:
+    try:
+        return dt.date.fromisoformat(day) if isinstance(day, str) else day
+    except ValueError:
+        raise InputError(f"{day!r} is not a day. Write it like 2026-06-21.") from None
 
 
 S = TypeVar("S", bound=Section)

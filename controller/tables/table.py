@@ -111,7 +111,7 @@ class Table:
         return np.array([values[cell] for cell in cells], dtype=np.float64)
 
     def megawatts(self, name: str, *, stated_unit: bool = True) -> NDArray[np.float64]:
-        """A column of powers, in the unit that the options state, or else that its heading names."""
+        """A column of powers, in the unit that the options state or else its heading names."""
         stated = self._options.unit if stated_unit else None
         named = self._keys[self._position(name)].rpartition("_")[2]
         if named in ("kwh", "mwh", "gwh", "wh") and not stated:

@@ -6,8 +6,8 @@ import numpy as np
 
 from controller.dayahead.exchanges import energinet, epex, jepx, nordpool, omie, plain
 from controller.dayahead.market import MarketData
-from controller.tables import Source, TableOptions, load_sheet
-from controller.tables.slots import Series
+from controller.tables import Source, Table, TableOptions, load_sheet
+from controller.tables.slots import Series, slots_of
 from protocol.errors import InputError
 
 
@@ -32,6 +32,24 @@ def read_market(
 def read_prices(source: Source, options: TableOptions, area: str | None = None) -> Series:
     data = read_market(source, options, area)
     return Series(data.name, data.slots, data.prices)
+
+
+def read_imbalance_prices(
+    source: Source, options: TableOptions, area: str | None = None
+) -> tuple[Series, Series]:
+    """What surplus earned and what shortfall cost: two columns, or one `imbalance_price`."""
+    sheet = load_sheet(source, options, "imbalance prices")
+    if energinet.recognises(sheet):
+        table = energinet.area_table(sheet, options, area)
+    else:
+        table = Table(sheet, ("start",), options)
+    slots, order = slots_of(table, table.times("start"))
+    dual = table.has("surplus_price") or table.has("shortfall_price")
+    surplus, shortfall = (
+        Series(table.name, slots, table.numbers(name if dual else "imbalance_price")[order])
+        for name in ("surplus_price", "shortfall_price")
+    )
+    return surplus, shortfall
 
 
 def _anchored(data: MarketData, anchor: Series) -> MarketData:

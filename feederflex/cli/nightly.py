@@ -1,0 +1,81 @@
+"""The commands that work on a controller's bids: `nightly` and `accept`."""
+
+import asyncio
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from feederflex.cli import table_flags as tables
+from protocol.clock import WallClock
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.dayahead.archive import Archive
+    from controller.dayahead.nightly import NightlySettings
+    from controller.settings import ControllerSettings
+
+Config = Annotated[Path, typer.Argument(metavar="CONFIG", help="The controller's settings.")]
+
+
+def nightly(
+    config: Config,
+    day: Annotated[
+        str | None, typer.Option(metavar="DATE", help="The delivery day; tomorrow by default.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace a bid that exists.")] = False,
+) -> None:
+    """Bid from the inbox once, and publish the schedule in force."""
+    from controller.dayahead.oneshot import bid_once
+    from controller.dayahead.settings import as_day
+
+    settings, desk, archive = _open(config)
+    now_ts = WallClock().now()
+    for done in bid_once(desk, archive, settings.network, now_ts, day=as_day(day), force=force):
+        print(done)
+    _publish(settings, archive)
+
+
+def accept(
+    config: Config,
+    volumes: Annotated[
+        Path, typer.Argument(metavar="FILE", help="start, quantity_mw, and the price if known.")
+    ],
+    timezone: tables.Timezone = None,
+    column: tables.Column = None,
+    unit: tables.Unit = None,
+    date_order: tables.DateOrder = None,
+    decimal: tables.Decimal = None,
+    encoding: tables.Encoding = None,
+) -> None:
+    """Import the volumes that the exchange accepted. They replace the bid as the reference."""
+    options = tables.table_options(locals())
+    settings, desk, archive = _open(config)
+    for day in archive.accept(volumes, desk, options):
+        print(f"{day}: accepted volumes written to {archive.accepted_path(day)}")
+    _publish(settings, archive)
+
+
+def _open(config: Path) -> tuple["ControllerSettings", "NightlySettings", "Archive"]:
+    from controller.settings import ControllerSettings
+    from protocol.settings import load_settings
+
+    settings = load_settings(config, ControllerSettings)
+    if settings.nightly is None:
+        raise InputError(f"{config}: no `[nightly]` table. Add one with `inbox` and `capacity_mw`.")
+    return (
+        settings,
+        settings.nightly,
+        settings.nightly.archive(settings.state_dir, settings.timezone),
+    )
+
+
+def _publish(settings: "ControllerSettings", archive: "Archive") -> None:
+    from controller.dayahead.oneshot import publish_schedule, schedule_in_force
+
+    clock = WallClock()
+    if schedule := schedule_in_force(archive, clock.now()):
+        asyncio.run(publish_schedule(schedule, settings.broker, settings.feeder, clock))
+        print(f"Published the {len(schedule.slots)} slots in force.")
+    else:
+        print("Nothing is in force today or tomorrow, so nothing was published.")
