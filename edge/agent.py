@@ -29,10 +29,9 @@ class Agent:
     ) -> None:
         self.accepted = 0
         """How many incentives were valid."""
-        self.writes = 0
-        """How many set-points were commanded. A shell puts its count of requests in its place."""
-        self.refused = False
-        """Whether the device refuses control, which only a shell can know."""
+        self.refuses_p = self.refuses_q = False
+        """Whether the device refuses writes, which only a shell can know."""
+        self._writes = 0  # set-points commanded; a shell reports its count of requests instead
         self._settings = settings
         self._kind = settings.kind
         self._cost = settings.cost.for_kind(settings.kind)
@@ -41,6 +40,23 @@ class Agent:
         self._freshness = Freshness()
         self._fallback_s: float | None = None  # when local control takes over
         self._fit(nameplate)
+
+    def _fit(self, nameplate: Nameplate) -> None:
+        settings = self._settings
+        self._nameplate = nameplate
+        self._steers = settings.kind != "meter" and (nameplate.controls_p or nameplate.controls_q)
+        self._ceiling_kw = safety.ceiling_kw(settings, nameplate)
+        self._estimator = AvailablePower(
+            nameplate.rating_kva, self._ceiling_kw, nameplate.p_resolution_kw
+        )
+        self._setpoints = Setpoints(settings, nameplate, self._tick_s)
+        self._p_tracking = Tracking(nameplate.rating_kva)
+        self._q_tracking = Tracking(nameplate.rating_kva)
+        self._fallback: Fallback | None = None
+        self._output_kw: float | None = None  # None while there is nothing to steer
+        self._available_kw = self._p_min_kw = 0.0
+        self._q_max_kvar = nameplate.q_max_kvar if nameplate.controls_q else 0.0
+        self._step: tuple[float | None, float | None, float, float, bool, bool] = _NO_STEP
 
     def reconnect(self, nameplate: Nameplate) -> None:
         """The device has been found anew, and may have forgotten its set-points."""
@@ -77,8 +93,8 @@ class Agent:
         if command:
             self._count(command)
 
-        obeys_p = not (self.refused or self._p_tracking.ignored)
-        obeys_q = not (self.refused or self._q_tracking.ignored)
+        obeys_p = not (self.refuses_p or self._p_tracking.ignored)
+        obeys_q = not (self.refuses_q or self._q_tracking.ignored)
         if not (obeys_p and obeys_q):
             state = State.CONTROL_REFUSED
         alpha, beta, step_p_kw, step_q_kvar, p_saturated, q_saturated = self._step
@@ -101,7 +117,7 @@ class Agent:
             soc=reading.soc,
             p_set_kw=setpoints.p_kw,
             q_set_kvar=setpoints.q_kvar,
-            writes=self.writes,
+            writes=self._writes,
             alpha=alpha,
             beta=beta,
             step_p_kw=step_p_kw,
@@ -137,23 +153,6 @@ class Agent:
         if command := self._setpoints.choose(p_kw, q_kvar, self._available_kw, now_s):
             self._count(command)
         return command
-
-    def _fit(self, nameplate: Nameplate) -> None:
-        settings = self._settings
-        self._nameplate = nameplate
-        self._steers = settings.kind != "meter" and (nameplate.controls_p or nameplate.controls_q)
-        self._ceiling_kw = safety.ceiling_kw(settings, nameplate)
-        self._estimator = AvailablePower(
-            nameplate.rating_kva, self._ceiling_kw, nameplate.p_resolution_kw
-        )
-        self._setpoints = Setpoints(settings, nameplate, self._tick_s)
-        self._p_tracking = Tracking(nameplate.rating_kva)
-        self._q_tracking = Tracking(nameplate.rating_kva)
-        self._fallback: Fallback | None = None
-        self._output_kw: float | None = None  # None while there is nothing to steer
-        self._available_kw = self._p_min_kw = 0.0
-        self._q_max_kvar = nameplate.q_max_kvar if nameplate.controls_q else 0.0
-        self._step: tuple[float | None, float | None, float, float, bool, bool] = _NO_STEP
 
     def _observe(self, p_kw: float, reading: Reading) -> None:
         """Bring the envelope up to date, and check that the set-points are followed."""
@@ -245,7 +244,7 @@ class Agent:
         elif reading.p_kw is None:
             state = State.UNREACHABLE
         else:
-            state = State.CONTROL_REFUSED if self.refused else State.MONITORING
+            state = State.CONTROL_REFUSED if self.refuses_p else State.MONITORING
             available_kw = None if self._kind == "meter" else max(reading.p_kw, 0.0)
         return Telemetry(
             seq=self._freshness.send(now_s, reading.p_kw),
@@ -260,8 +259,8 @@ class Agent:
             available_kw=available_kw,
             rating_kva=self._nameplate.rating_kva or None,
             soc=reading.soc,
-            writes=self.writes,
+            writes=self._writes,
         )
 
     def _count(self, command: Command) -> None:
-        self.writes += (command.p_kw is not None) + (command.q_kvar is not None)
+        self._writes += (command.p_kw is not None) + (command.q_kvar is not None)

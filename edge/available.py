@@ -36,7 +36,7 @@ class AvailablePower:
     def __init__(self, rating_kva: float, ceiling_kw: float, resolution_kw: float) -> None:
         self._rating_kva = rating_kva
         self._ceiling_kw = ceiling_kw
-        self._slack_kw = AT_LIMIT * rating_kva + resolution_kw
+        self._slack_kw = AT_LIMIT * rating_kva + 2.0 * resolution_kw  # a driver rounds down
         self._limits_kw = (ceiling_kw, ceiling_kw)  # of the two ticks before this one
         self._estimate_kw = self._last_kw = self._sag_kw = 0.0
         self._probe = FIRST_PROBE

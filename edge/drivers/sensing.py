@@ -1,0 +1,96 @@
+"""Measuring a surveyed device, and judging whether the result can be believed."""
+
+from typing import get_args
+
+from edge.device import Nameplate, Reading
+from edge.drivers.batches import Reader
+from edge.drivers.bus import DeviceError, Unit
+from edge.drivers.discovery import Survey
+from edge.drivers.profile import Measured
+from edge.settings import DeviceSettings
+from protocol.sunspec import Point
+
+PLAUSIBLE_PU = (0.6, 1.4)  # protection trips an inverter well inside these
+PLAUSIBLE_LOADING = 1.5
+LARGEST_KW = 1e9
+FULL_SUN = 1000.0  # W/m²
+
+Values = dict[Measured, float]
+
+
+class Moved(DeviceError):
+    """The models are no longer where they were found."""
+
+
+class Sensing:
+    """Reads the measurements, and with them the header of each model that is read or written."""
+
+    def __init__(self, unit: Unit, survey: Survey) -> None:
+        layout = survey.map
+        self._points: dict[Measured, Point] = {
+            name: point for name in get_args(Measured) if (point := getattr(layout, name))
+        }
+        controls = (layout.target if survey.kind == "battery" else layout.limit, layout.vars)
+        used = [*self._points.values(), *(control.setpoint for control in controls if control)]
+        self._headers = {
+            range(model.address, model.address + 2): model
+            for model in survey.models
+            if any(model.address < point.cells.start < model.end for point in used)
+        }
+        self._spans = {name: point.span for name, point in self._points.items()}
+        spans = [*self._headers, *self._spans.values()]
+        self._reader = Reader(unit, spans, bridge=survey.profile.sunspec)
+
+    async def measure(self) -> Values:
+        """The values that the device has, in its own units and signs."""
+        replies = await self._reader.read()
+        for span, model in self._headers.items():
+            header = replies.get(span)
+            if not header or (header[span[0]], header[span[1]]) != (model.id, model.length):
+                raise Moved(f"model {model.id} is no longer at {model.address}")
+        if not replies:
+            raise DeviceError("it refuses to give any of its measurements")
+        values: Values = {}
+        for name, span in self._spans.items():
+            if span in replies and (value := self._points[name].decode(replies[span])) is not None:
+                values[name] = value
+        return values
+
+
+def interpret(
+    values: Values, survey: Survey, nameplate: Nameplate, settings: DeviceSettings
+) -> Reading:
+    """A reading in our units and signs. Raises DeviceError for one that cannot be true."""
+    meter = survey.kind == "meter"
+    sign = survey.profile.meter_sign if meter else 1
+    var_sign = sign if meter else survey.profile.var_read_sign
+    p_kw = sign * values["w"] / 1e3 if "w" in values else None
+    q_kvar = var_sign * values["var"] / 1e3 if "var" in values else None
+    volts = _voltage(values)
+    v_pu = None if volts is None else volts / settings.nominal_v
+    believable_v = v_pu is None or PLAUSIBLE_PU[0] <= v_pu <= PLAUSIBLE_PU[1]
+    most_kw = PLAUSIBLE_LOADING * nameplate.rating_kva or LARGEST_KW
+    if max(abs(p_kw or 0.0), abs(q_kvar or 0.0)) > most_kw:
+        raise DeviceError("it reads far more power than it is rated for. Check `rating_kw`")
+
+    if not meter and (p_kw is None or values.get("state") in survey.map.asleep_states):
+        return Reading(v_pu if believable_v else None, p_kw, q_kvar, asleep=True)
+    if p_kw is None:
+        raise DeviceError("it does not know its power")
+    if not volts and not believable_v:
+        raise DeviceError("it reads 0 V")
+    if not believable_v:
+        raise DeviceError(f"its voltage is far from {settings.nominal_v:g} V. Check `nominal_v`")
+    sensor_kw = None
+    if "irradiance" in values:
+        sensor_kw = (settings.array_kw or nameplate.p_max_kw) * values["irradiance"] / FULL_SUN
+    soc = values["soc"] / 100.0 if 0.0 <= values.get("soc", -1.0) <= 100.0 + 1e-9 else None
+    return Reading(v_pu, p_kw, q_kvar, sensor_kw, soc)
+
+
+def _voltage(values: Values) -> float | None:
+    """The highest phase, since that is the one that PV pushes over the limit."""
+    phases = [volts for name, volts in values.items() if name in ("v", "v_b", "v_c")]
+    others = [volts for name, volts in values.items() if name in ("v_mean", "v_line")]
+    known = [max(phases), *others] if phases else others
+    return next(filter(None, known), 0.0) if known else None

@@ -1,0 +1,98 @@
+"""The gateway service: one MQTT link, and a task for each device."""
+
+import asyncio
+import logging
+from functools import partial
+from pathlib import Path
+
+from edge.drivers import Bus, Driver
+from edge.settings import GatewaySettings
+from edge.station import Station
+from protocol.clock import Clock, WallClock, ticks
+from protocol.errors import InputError
+from protocol.link import Link
+from protocol.messages import Incentive, Telemetry, decode, encode
+from protocol.process import notify_systemd, run_until_signalled, running, start_logging
+from protocol.progress import Progress
+from protocol.settings import load_settings
+from protocol.topics import Topics
+
+log = logging.getLogger(__name__)
+
+WATCHDOG_S = 5.0
+PARTING_S = 20.0  # for all devices to reach their safe state
+
+
+class Gateway:
+    """Serves the devices in its settings until it is cancelled, and then leaves them safe."""
+
+    def __init__(self, settings: GatewaySettings, clock: Clock) -> None:
+        self.ready = Progress()
+        """Devices that have been discovered."""
+        self.reported = Progress()
+        """Cycles of measuring and publishing, with their writes, whatever the reading."""
+        self.answered = Progress()
+        """Incentives dealt with, with their writes, valid or not."""
+        topics = Topics(settings.feeder)
+        self.link = Link(
+            settings.broker,
+            clock,
+            client_id=f"feederflex-{settings.feeder}-{settings.gateway}",
+            subscriptions=[topics.incentive(settings.gateway, "+")],
+            receive=self._receive,
+            status_topic=topics.status(settings.gateway),
+        )
+        self._clock = clock
+        self._drivers: list[Driver] = []
+        self._stations: dict[str, Station] = {}
+        shared = {device.address: Bus(device) for device in settings.devices if device.shares_bus}
+        for device in settings.devices:
+            self._drivers.append(Driver(device, shared.get(device.address)))
+            self._stations[topics.incentive(settings.gateway, device.name)] = Station(
+                self._drivers[-1],
+                clock,
+                settings.tick_s,
+                partial(self._publish, topics.telemetry(settings.gateway, device.name)),
+                ready=self.ready,
+                reported=self.reported,
+                answered=self.answered,
+            )
+
+    async def run(self) -> None:
+        stations = [station.run(self.link.connected) for station in self._stations.values()]
+        try:
+            async with running(self.link.run(), *stations):
+                notify_systemd("READY=1")
+                async for _ in ticks(self._clock, WATCHDOG_S, self._clock.monotonic()):
+                    notify_systemd("WATCHDOG=1")
+        finally:
+            await self._part()
+
+    async def _part(self) -> None:
+        notify_systemd("STOPPING=1")
+        try:
+            async with asyncio.timeout(PARTING_S):
+                await asyncio.gather(*(station.leave() for station in self._stations.values()))
+        except TimeoutError:
+            log.error("Not every device reached its safe state within %g s", PARTING_S)
+        finally:
+            for driver in self._drivers:
+                driver.close()
+
+    def _receive(self, topic: str, payload: bytes) -> None:
+        if station := self._stations.get(topic):
+            station.offer(decode(payload, Incentive))
+
+    def _publish(self, topic: str, telemetry: Telemetry) -> None:
+        self.link.send(topic, encode(telemetry))
+
+
+def run_gateway(config: Path) -> None:
+    """Run the gateway of a settings file on the wall clock, until SIGINT or SIGTERM."""
+    settings = load_settings(config, GatewaySettings)
+    start_logging(json=settings.log_json)
+    try:
+        gateway = Gateway(settings, WallClock())
+    except InputError as error:
+        raise InputError(f"{config}: {error}") from None
+    run_until_signalled(gateway.run())

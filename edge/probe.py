@@ -1,0 +1,119 @@
+"""`probe`: say what a device is and what it reads. It never writes."""
+
+import asyncio
+import contextlib
+from pathlib import Path
+
+import msgspec
+
+from edge.drivers import DeviceError, Driver
+from edge.settings import DeviceSettings
+from protocol.errors import InputError
+from protocol.messages import Kind
+from protocol.settings import explain
+
+
+class Findings(msgspec.Struct, kw_only=True):
+    """Values are as the device gives them, in its own signs. None means that it has none."""
+
+    maker: str | None
+    product: str | None
+    firmware: str | None
+    serial: str | None
+    profile: str
+    kind: Kind
+    base: int | None
+    models: list[int]
+    model: int | None  # the one that it is measured by
+    w: float | None
+    var: float | None
+    v: float | None  # to neutral
+    soc: float | None
+    rating_w: float | None
+    controls_p: bool
+    controls_q: bool
+    has_timer: bool
+    has_revert_values: bool
+    notes: list[str]
+
+
+async def probe(settings: DeviceSettings, kind: Kind | None = None) -> Findings:
+    with contextlib.closing(Driver(settings)) as driver:
+        survey, sensing, steering = await driver.discover(kind)
+        values = await sensing.measure()
+    texts, source = survey.texts or {}, survey.source.id if survey.source else None
+    # Model 701's voltage is its mean of the phases. In the others it is phase A's.
+    voltages = [values.get("v"), values.get("v_mean")][:: -1 if source == 701 else 1]
+    rating_kw = steering.ratings["rating_w"] or steering.ratings["max_w"]
+    return Findings(
+        maker=texts.get("Mn") or None,
+        product=texts.get("Md") or None,
+        firmware=texts.get("Vr") or None,
+        serial=texts.get("SN") or None,
+        profile=survey.profile.name,
+        kind=survey.kind,
+        base=survey.base,
+        models=[model.id for model in survey.models],
+        model=source,
+        w=_tidy(values.get("w")),
+        var=_tidy(values.get("var")),
+        v=_tidy(next((volts for volts in voltages if volts is not None), None)),
+        soc=_tidy(values.get("soc"), 0.01),
+        rating_w=_tidy(rating_kw, 1e3),
+        controls_p=steering.nameplate.controls_p,
+        controls_q=steering.nameplate.controls_q,
+        has_timer=steering.nameplate.has_timer,
+        has_revert_values=steering.nameplate.has_revert_values,
+        notes=steering.notes,
+    )
+
+
+def in_words(found: Findings) -> str:
+    def amount(value: float | None, unit: str, factor: float = 1.0) -> str:
+        return "unknown" if value is None else f"{value * factor:,.10g} {unit}"
+
+    rows = {"Device": " ".join(filter(None, (found.maker, found.product))) or "unnamed"}
+    rows |= {"Firmware": found.firmware or "", "Serial": found.serial or ""}
+    rows |= {"Kind": found.kind, "Profile": found.profile}
+    if found.base is not None:
+        listed = ", ".join(map(str, found.models))
+        rows["SunSpec"] = f"at {found.base}, models {listed}; measured by {found.model}"
+    rows["Power"] = amount(found.w, "W")
+    rows["Vars"] = amount(found.var, "var")
+    rows["Voltage"] = amount(found.v, "V to neutral")
+    if found.kind == "battery":
+        rows["Charge"] = amount(found.soc, "%", 100.0)
+    if found.kind != "meter":
+        rows["Rating"] = amount(found.rating_w, "W")
+        controls = ["power"] * found.controls_p + ["vars"] * found.controls_q
+        rows["Controls"] = " and ".join(controls) or "none: it can only be monitored"
+        if controls:
+            timer = "lapses to no control" if found.has_timer else "none: it holds its set-points"
+            rows["Timer"] = "reverts to values that we set" if found.has_revert_values else timer
+    return "\n".join([*(f"{key:10}{text}" for key, text in rows.items() if text), *found.notes])
+
+
+def run_probe(address: str, *, as_json: bool, profile: str | None, **flags: object) -> str:
+    """The command's output. `flags` are keys of a device's settings; None leaves the default."""
+    table = {key: value for key, value in flags.items() if value is not None}
+    is_file = profile is not None and ("." in profile or "/" in profile)
+    table |= {"name": "probe", "address": address, "profile": None if is_file else profile}
+    try:
+        settings = msgspec.convert(table, DeviceSettings)
+    except msgspec.ValidationError as error:
+        raise InputError(explain(error, DeviceSettings)) from None
+    if profile and is_file:
+        settings = msgspec.structs.replace(settings, profile_file=Path(profile))
+    try:
+        findings = asyncio.run(probe(settings, settings.kind if "kind" in table else None))
+    except DeviceError as error:
+        raise DeviceError(
+            f"{address}, unit {settings.unit}: {error}. Check the address, --unit and --base, "
+            "and that the device is awake and has Modbus switched on."
+        ) from None
+    return msgspec.json.encode(findings).decode() if as_json else in_words(findings)
+
+
+def _tidy(value: float | None, factor: float = 1.0) -> float | None:
+    """Without the digits that a power of ten, or single precision, leaves behind."""
+    return None if value is None else float(f"{value * factor:.7g}")

@@ -1,0 +1,147 @@
+"""One device's task: it runs the agent against the driver, on the clock."""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import Callable
+
+from edge.agent import Agent
+from edge.device import Command, Nameplate, Reading
+from edge.drivers import Driver
+from edge.drivers.driver import Found
+from protocol.clock import Clock
+from protocol.messages import Incentive, State, Telemetry
+from protocol.progress import Progress
+
+log = logging.getLogger(__name__)
+
+MEASURE_AT = 0.8  # of the controller's tick after its price, and so shortly before its next one
+ROUNDING_S = 1e-6  # A sum of ticks may land a hair after a clock that was stepped by them.
+SHARED_BUS_RETRY_TICKS = 6  # Each try at a dead device blocks its bus for a time-out.
+
+
+class Station:
+    """The counters are the gateway's, and `publish` sends this device's telemetry."""
+
+    def __init__(
+        self,
+        driver: Driver,
+        clock: Clock,
+        tick_s: float,
+        publish: Callable[[Telemetry], None],
+        *,
+        ready: Progress,
+        reported: Progress,
+        answered: Progress,
+    ) -> None:
+        self._driver = driver
+        self._clock = clock
+        self._tick_s = tick_s
+        self._publish = publish
+        self._ready, self._reported, self._answered = ready, reported, answered
+        self._agent = Agent(driver.settings, Nameplate(), tick_s=tick_s, epoch=secrets.randbits(48))
+        self._found: Found | None = None
+        self._state: State | None = None
+        self._due_s = 0.0
+        self._skips = 0
+        self._pending: Command | None = None
+        self._unanswered = 0
+        self._wake = asyncio.Event()
+
+    def offer(self, incentive: Incentive | None) -> None:
+        """Take an incentive, or None for a malformed one. Nothing queues: commands merge."""
+        self._unanswered += 1
+        self._wake.set()
+        if incentive is None:
+            return
+        now_s, accepted = self._clock.monotonic(), self._agent.accepted
+        self._queue(self._agent.respond(incentive, now_s))
+        if self._agent.accepted > accepted:
+            self._due_s = now_s + MEASURE_AT * incentive.tick_s
+
+    async def run(self, linked: asyncio.Event) -> None:
+        """Work until cancelled. The first report waits for the link, but for a tick at most."""
+        reading = await self._read()
+        if not linked.is_set():
+            await self._wait(linked, self._clock.monotonic() + self._tick_s)
+            reading = reading and await self._read()
+        self._due_s = self._clock.monotonic() + self._tick_s
+        await self._report(reading)
+        while True:
+            self._wake.clear()
+            await self._answer()
+            now_s = self._clock.monotonic()
+            if now_s < self._due_s - ROUNDING_S:
+                await self._wait(self._wake, self._due_s - ROUNDING_S)
+                continue
+            self._due_s = now_s + self._tick_s  # So late cycles are skipped, and never bunch.
+            await self._report(await self._read())
+
+    async def leave(self) -> None:
+        """Put the device in its unattended state, unless it has been asleep or away all along."""
+        command = self._agent.parting_command()
+        steered = self._driver.unit.writes or self._state in (State.WAITING, State.CONTROLLED)
+        if command is None or not steered:
+            return
+        if await self._driver.read() is None or not await self._driver.write(command):
+            log.error("%s: could not be left in its safe state", self._driver.settings.name)
+
+    async def _wait(self, event: asyncio.Event, until_s: float) -> None:
+        if event.is_set():
+            return
+        waits = (
+            asyncio.create_task(event.wait()),
+            asyncio.create_task(self._clock.sleep_until(until_s)),
+        )
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for wait in waits:
+                wait.cancel()
+
+    async def _read(self) -> Reading | None:
+        driver = self._driver
+        if driver.misses > 1 and driver.settings.shares_bus:
+            self._skips = (self._skips + 1) % SHARED_BUS_RETRY_TICKS
+            if self._skips:
+                return None
+        reading = await driver.read()
+        if driver.found is not None and driver.found is not self._found:
+            if self._found is None:
+                self._ready.add()
+            self._found, self._pending = driver.found, None
+            self._agent.reconnect(driver.found.steering.nameplate)
+        return reading
+
+    async def _report(self, reading: Reading | None) -> None:
+        agent = self._agent
+        if self._found is not None:
+            steering = self._found.steering
+            agent.refuses_p = steering.p.refused if steering.p else steering.locked
+            agent.refuses_q = steering.q.refused if steering.q else steering.locked
+        telemetry, command = agent.report(reading, self._clock.monotonic(), self._clock.now())
+        telemetry.writes = self._driver.unit.writes
+        self._publish(telemetry)
+        if telemetry.state != self._state:
+            self._state = telemetry.state
+            log.info("%s: %s", self._driver.settings.name, telemetry.state)
+        if reading is None or reading.asleep:
+            self._pending = None
+        self._queue(command)
+        await self._flush()
+        self._reported.add()
+
+    async def _answer(self) -> None:
+        count, self._unanswered = self._unanswered, 0
+        await self._flush()
+        for _ in range(count):
+            self._answered.add()
+
+    def _queue(self, command: Command | None) -> None:
+        if command is not None:
+            self._pending = self._pending.then(command) if self._pending else command
+
+    async def _flush(self) -> None:
+        command, self._pending = self._pending, None
+        if command is not None and not await self._driver.write(command):
+            self._agent.doubt()

@@ -1,0 +1,88 @@
+"""Modbus registers with no socket, and the faults that real devices are reported to show."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from protocol.sunspec import Point
+
+
+@dataclass(kw_only=True)
+class Faults:
+    """Any of these may be changed while the device is served.
+
+    Late, ramped and ignored set-points are physics, and so are options of the device itself.
+    """
+
+    # On the line.
+    silent: bool = False
+    delay_s: float = 0.0  # of each reply
+    shy_s: float = 0.0  # requests this soon after connecting get no answer
+    single_connection: bool = False
+    refused_functions: frozenset[int] = frozenset()
+
+    # In the measurements.
+    moving_scale_factors: bool = False
+    night: Literal["zeros", "sentinels", "failure"] = "zeros"  # how an inverter that sleeps reads
+    zero_frames: bool = False
+    reads_var_reversed: bool = False
+    counts_import: bool = False  # a meter's sign
+
+    # In the chain. Changing one of these restarts the device.
+    common_length: int = 66  # what model 1 claims; it is 66 long
+    end: Literal["marker", "zero", "none"] = "marker"
+    filler: int = 0  # the length of an unknown model that comes before the controls
+    no_rating: bool = False
+
+    # In the controls.
+    unreadable_controls: bool = False
+    needs_enable: bool = False  # a set-point acts only when its flag is written
+    hides_lapse: bool = False  # the registers go on showing a control whose timer has run out
+    takes_var_reversed: bool = False
+    locked: bool = False  # SolarEdge's advanced power control is off
+
+
+class Bank:
+    """Registers that hold whatever is written to them, such as the image of a real device."""
+
+    def __init__(self, words: dict[int, int], faults: Faults | None = None) -> None:
+        self.words = words
+        self.faults = faults or Faults()
+        self.written: Counter[int] = Counter()
+        """How often each register has been written."""
+
+    @property
+    def cells(self) -> range:
+        """Bounds on the addresses that may ever be served."""
+        return range(min(self.words), max(self.words) + 1)
+
+    @property
+    def failing(self) -> bool:
+        """Whether it answers every request with "device failure"."""
+        return False
+
+    def read(self, address: int, count: int) -> list[int] | None:
+        """None if any of the registers does not exist."""
+        try:
+            return [self.words[cell] for cell in range(address, address + count)]
+        except KeyError:
+            return None
+
+    def write(self, address: int, words: Sequence[int]) -> bool:
+        cells = range(address, address + len(words))
+        if not all(cell in self.words for cell in cells):
+            return False
+        self.words.update(zip(cells, words, strict=True))
+        self.written.update(cells)
+        return True
+
+    def get(self, point: Point) -> float:
+        return point.decode(self.words) or 0.0
+
+    def put(self, point: Point, value: float, exponent: int | None = None) -> None:
+        """Set a point, and its scale factor if an exponent is given."""
+        if exponent is not None and point.scale_address is not None:
+            self.words[point.scale_address] = exponent & 0xFFFF
+        raw = value / (point.step(self.words) or 1.0)
+        self.words.update(zip(point.cells, point.encode(raw), strict=True))

@@ -1,0 +1,183 @@
+"""How each family of control registers drives a simulated device.
+
+This is the device's reading of the standard, written apart from the gateway's driver.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from protocol.sunspec import POINTS, Model, Point
+from protocol.sunspec.points import PointType
+from simulator.devices.bank import Bank
+from simulator.devices.physics import Battery, Control, Converter
+
+PERCENT_EXPONENT = -2
+
+
+@dataclass
+class Binding:
+    """Ties a device's control to registers. A write to any of them starts its timer again."""
+
+    bank: Bank
+    control: Control
+    points: list[Point]
+    enable: Point
+    timer: Point
+    value: Callable[[], float]
+    revert: Callable[[], float | None] = lambda: None
+    reverting: tuple[tuple[Point, Point], ...] = ()  # each set-point, and its revert value
+    timing: bool = False
+
+    def __post_init__(self) -> None:
+        self.cells = {cell for point in self.points for cell in point.cells}
+
+    def take(self, written: range) -> None:
+        bank = self.bank
+        if self.cells.isdisjoint(written):
+            return
+        if bank.faults.needs_enable and self.enable.address not in written:
+            return
+        enabled = bool(bank.get(self.enable)) and not bank.faults.locked
+        self.control.set(self.value(), enabled, bank.get(self.timer), self.revert())
+        self.timing = self.control.remaining_s > 0.0
+
+    def show_lapse(self) -> None:
+        if not self.timing or self.control.remaining_s:
+            return
+        self.timing = False
+        if not self.bank.faults.hides_lapse:
+            self.bank.put(self.enable, self.control.enabled)
+            for setpoint, revert in self.reverting:
+                self.bank.put(setpoint, self.bank.get(revert))
+
+
+class _Block:
+    """The points of one model whose names start alike, all set to zero."""
+
+    def __init__(self, bank: Bank, model: Model, *stems: str) -> None:
+        self._bank = bank
+        self.points = {
+            name: point
+            for name in POINTS[model.id]
+            if name.startswith(stems) and (point := model.point(name))
+        }
+        for point in self.points.values():
+            bank.put(point, 0, 0 if point.type == "int32" else PERCENT_EXPONENT)
+
+    def __call__(self, name: str) -> float:
+        return self._bank.get(self.points[name])
+
+    def bind(
+        self,
+        control: Control,
+        enable: str,
+        timer: str,
+        value: Callable[[], float],
+        revert: Callable[[], float | None] = lambda: None,
+    ) -> Binding:
+        points = self.points
+        pairs = tuple((points[n], points[f"{n}Rvrt"]) for n in points if f"{n}Rvrt" in points)
+        every = list(points.values())
+        return Binding(
+            self._bank, control, every, points[enable], points[timer], value, revert, pairs
+        )
+
+
+def limit_123(bank: Bank, model: Model, device: Converter) -> Binding:
+    block = _Block(bank, model, "WMaxLim")
+    bank.put(block.points["WMaxLimPct"], 100)
+    return block.bind(
+        device.p_control,
+        "WMaxLim_Ena",
+        "WMaxLimPct_RvrtTms",
+        lambda: block("WMaxLimPct") / 100 * device.rating_kva,
+    )
+
+
+def vars_123(bank: Bank, model: Model, device: Converter) -> Binding:
+    block = _Block(bank, model, "VAr")
+
+    def kvar() -> float:
+        name = {1.0: "VArWMaxPct", 2.0: "VArMaxPct"}.get(block("VArPct_Mod"))
+        return _var_sign(bank) * block(name) / 100 * device.rating_kva if name else 0.0
+
+    return block.bind(device.q_control, "VArPct_Ena", "VArPct_RvrtTms", kvar)
+
+
+def target_124(bank: Bank, model: Model, device: Battery) -> Binding:
+    block = _Block(bank, model, "StorCtl", "OutWRte", "InWRte", "InOut", "ChaGriSet")
+
+    def kw() -> float:
+        """Left alone it would idle, so it takes the power nearest zero between its two bounds."""
+        mode = int(block("StorCtl_Mod"))
+        least = -block("InWRte") if mode & 0b01 else -100.0
+        most = block("OutWRte") if mode & 0b10 else 100.0
+        percent = min(max(0.0, least), most)
+        return (percent if percent > 0 or block("ChaGriSet") else 0.0) / 100 * device.rating_kva
+
+    return block.bind(device.p_control, "StorCtl_Mod", "InOutWRte_RvrtTms", kw)
+
+
+def control_704(bank: Bank, model: Model, device: Converter, stem: str) -> Binding:
+    """`stem` is WMaxLimPct, WSet or VarSet."""
+    block = _Block(bank, model, stem)
+    if stem == "WMaxLimPct":
+        bank.put(block.points[stem], 100)
+
+    def kw(suffix: str) -> float:
+        sign = _var_sign(bank) if stem == "VarSet" else 1
+        if stem == "WMaxLimPct":
+            return block(stem + suffix) / 100 * device.rating_kva
+        if block(f"{stem}Mod") == (4 if stem == "VarSet" else 1):
+            return sign * block(stem + suffix) / 1e3
+        return sign * block(f"{stem}Pct{suffix}") / 100 * device.rating_kva
+
+    return block.bind(
+        device.q_control if stem == "VarSet" else device.p_control,
+        f"{stem}Ena",
+        f"{stem}RvrtTms",
+        lambda: kw(""),
+        lambda: kw("Rvrt") if block(f"{stem}EnaRvrt") else None,
+    )
+
+
+def _vendor(address: int, kind: PointType = "float32") -> Point:
+    return Point(address=address, type=kind, low_word_first=True)
+
+
+SOLAREDGE_CELLS = range(0xF100, 0xF328)
+SOLAREDGE_COMMIT = _vendor(0xF100, "uint16")
+SOLAREDGE_UNLOCKED = {_vendor(0xF142, "int32"): 1, _vendor(0xF104, "int32"): 4}
+
+
+def solaredge(bank: Bank, device: Converter) -> list[Binding]:
+    """Its own registers, in which absorbed vars are positive."""
+    enable, prefers_q = _vendor(0xF300, "uint16"), _vendor(0xF309, "uint16")
+    timer = _vendor(0xF310, "uint32")
+    bank.words.update(dict.fromkeys(SOLAREDGE_CELLS, 0))
+    for point, value in SOLAREDGE_UNLOCKED.items():
+        bank.put(point, 0 if bank.faults.locked else value)
+    for address in (0xF304, 0xF306, 0xF30C, 0xF30E):
+        bank.put(_vendor(address), 0 if bank.faults.no_rating else device.rating_kva * 1e3)
+    for address, value in ((0xF312, 100), (0xF31A, 5), (0xF322, 100)):
+        bank.put(_vendor(address), value)
+    bank.put(timer, 60)
+
+    def bind(control: Control, setpoint: Point, revert: Point, other: Point) -> Binding:
+        def kw(point: Point) -> float:
+            sign = 1 if control is device.p_control else -_var_sign(bank) * bank.get(prefers_q)
+            return sign * bank.get(point) / 100 * device.rating_kva
+
+        points = [setpoint, revert, enable, timer, other]
+        return Binding(
+            bank, control, points, enable, timer, lambda: kw(setpoint), lambda: kw(revert)
+        )
+
+    return [
+        bind(device.p_control, _vendor(0xF322), _vendor(0xF312), _vendor(0xF31A)),
+        bind(device.q_control, _vendor(0xF324), _vendor(0xF314), prefers_q),
+    ]
+
+
+def _var_sign(bank: Bank) -> int:
+    return -1 if bank.faults.takes_var_reversed else 1
