@@ -163,8 +163,10 @@ class Agent:
             room_kvar = math.sqrt(max(0.0, nameplate.rating_kva**2 - p_kw**2))
             self._q_max_kvar = min(nameplate.q_max_kvar, room_kvar)
         elif self._kind == "pv":
+            # A limit that is in doubt may have lapsed to a lower one, which now holds the output.
+            limit_kw = p_kw if setpoints.doubtful and p_set_kw is not None else p_set_kw
             self._available_kw = self._estimator.update(
-                p_kw, q_kvar or 0.0, p_set_kw, reading.available_kw
+                p_kw, q_kvar or 0.0, limit_kw, reading.available_kw
             )
         else:
             self._p_min_kw, self._available_kw = self._battery_range(reading.soc)
@@ -185,8 +187,13 @@ class Agent:
         settings, nameplate = self._settings, self._nameplate
         hours = BATTERY_MARGIN * safety.timer_s(settings, self._tick_s) / 3600.0
         full_kw = (nameplate.capacity_kwh or nameplate.p_max_kw) / hours  # if unknown, one hour's
-        charge_kw = min(max(settings.soc_max - soc, 0.0) * full_kw, -nameplate.p_min_kw)
-        return -charge_kw, min(max(soc - settings.soc_min, 0.0) * full_kw, self._ceiling_kw)
+        least_kw = 2.0 * self._setpoints.p_band_kw  # The deadband could carry less over the limit.
+        charge_kw = (settings.soc_max - soc) * full_kw
+        discharge_kw = (soc - settings.soc_min) * full_kw
+        return (
+            max(-charge_kw, nameplate.p_min_kw) if charge_kw > least_kw else 0.0,
+            min(discharge_kw, self._ceiling_kw) if discharge_kw > least_kw else 0.0,
+        )
 
     def _take_step(self, alpha: float, beta: float) -> tuple[float, float]:
         nameplate, controls_p = self._nameplate, self._nameplate.controls_p

@@ -18,7 +18,6 @@ from protocol.clock import Clock, WallClock
 from protocol.errors import FeederflexError, InputError
 from protocol.settings import load_settings
 
-
 STEP = 0.1  # of the rating
 CLOSE = 0.25  # of the step: this near to its set-point, a device has followed
 POLL_S = 1.0

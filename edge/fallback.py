@@ -12,8 +12,8 @@ from edge.settings import DeviceSettings
 VAR_SHARE = 0.44  # as in IEEE 1547, category B
 VAR_SPAN_PU = (0.025, 0.005)  # vars start, and are full, this far inside either limit
 WATT_SPAN_PU = (-0.010, 0.005)  # the limit starts to fall, and is zero, this far from v_max
-VAR_PACE = 0.1  # the part of the way that is gone in a tick
-WATT_PACE = 0.05
+VAR_PACE = 0.06  # the part of the way that is gone in a tick
+WATT_PACE = 0.03
 IDLE_SLEW = 0.25  # a battery's way to idle, in a tick
 RETURN_SLEW = 0.05  # the way back to prices, in a tick; a limit comes down twice as fast
 

@@ -20,12 +20,12 @@ class Setpoints:
         "_ceiling_kw",
         "_dark_kw",
         "_nameplate",
-        "_p_band_kw",
         "_q_band_kvar",
         "_rearm",
         "_renewed_s",
         "_reversion",
         "doubtful",
+        "p_band_kw",
         "p_kw",
         "q_kvar",
     )
@@ -36,7 +36,7 @@ class Setpoints:
         self.doubtful = True
         """Whether the device may hold something else, so that the next choice is written."""
         band = settings.deadband * nameplate.rating_kva
-        self._p_band_kw = max(band, nameplate.p_resolution_kw)
+        self.p_band_kw = max(band, nameplate.p_resolution_kw)
         self._q_band_kvar = max(band, nameplate.q_resolution_kvar)
         self._battery = settings.kind == "battery"
         self._nameplate = nameplate
@@ -84,13 +84,13 @@ class Setpoints:
         return Command(self.p_kw, self.q_kvar, self._reversion, keep_alive=True, rearm=rearm)
 
     def _sift_p(self, p_kw: float, available_kw: float) -> float | None:
-        old_kw, band_kw = self.p_kw, self._p_band_kw
+        old_kw, band_kw = self.p_kw, self.p_band_kw
         if old_kw is None or self.doubtful:
             return p_kw
         if p_kw == old_kw or available_kw <= self._dark_kw:
             return None
-        if self._battery and (p_kw == 0.0 or old_kw > available_kw):
-            return p_kw
+        if self._battery and p_kw == 0.0:
+            return 0.0
         # A limit above the sun does no work yet, so it is set a little low and left for longer.
         idle_kw = IDLE_BAND * (p_kw - available_kw) if p_kw > available_kw else 0.0
         if -URGENT * band_kw <= p_kw - old_kw <= band_kw + idle_kw:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient, ModbusBaseClient
-from pymodbus.exceptions import ModbusException
+from pymodbus.exceptions import ConnectionException, ModbusException
 from pymodbus.pdu import ModbusPDU
 
 from edge.settings import DeviceSettings, parse_address
@@ -16,6 +16,7 @@ from protocol.sunspec import INPUT_TABLE
 
 DEVICE_FAILURE = 4
 _TRY_LATER = {5: "is busy", 6: "is busy", 10: "has no such unit", 11: "has no such unit"}
+_CLOSED = "it closed the connection. It may serve only one client"
 _FRAME_GAP_BITS = 39  # RTU frames are 3.5 characters apart
 
 
@@ -88,6 +89,8 @@ class Bus:
         client.ctx.trace_connect = partial(_abandon, client)
         try:
             return await send(client)
+        except ConnectionException:
+            raise DeviceError(_CLOSED) from None
         except (ModbusException, OSError):
             self.close()  # Many devices serve one connection, and a late reply must find none.
             raise Silent(f"no answer within {timing.timeout_s:g} s") from None
@@ -163,8 +166,7 @@ class Unit:
 def _abandon(client: ModbusBaseClient, _connected: bool) -> None:
     """pymodbus would wait out its time-out for a reply on a connection that has closed."""
     if not client.ctx.response_future.done():
-        hint = "it closed the connection. It may serve only one client"
-        client.ctx.response_future.set_exception(DeviceError(hint))
+        client.ctx.response_future.set_exception(DeviceError(_CLOSED))
 
 
 def _cancels() -> int:
