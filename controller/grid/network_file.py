@@ -1,0 +1,142 @@
+"""Reading a pandapower JSON or Excel file as data alone.
+
+pandapower's own readers import the modules and build the objects that a file names. Here only
+tables and plain values are taken. Stored objects, such as controllers, are left out.
+"""
+
+import contextlib
+import json
+import logging
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower
+import pandas
+from pandapower.convert_format import convert_format
+from pandapower.io_utils import from_dict_of_dfs
+
+from protocol.errors import InputError
+
+MAX_BYTES = 500_000_000
+_OBJECT_TABLES = ("controller", "characteristic", "output_writer", "protection")
+_OBJECT_COLUMNS = ["object", "recycle", "q_max_characteristic", "q_min_characteristic"]
+_REMEDY = "Save the network with pandapower's `to_json` or `to_excel`."
+
+
+def read_network(path: Path) -> pandapower.pandapowerNet:
+    if path.suffix.lower() in (".p", ".pkl", ".pickle"):
+        raise InputError(f"{path}: a pickle can run code, so it is not read. {_REMEDY}")
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise InputError(f"{path}: over {MAX_BYTES // 10**6} MB. Save one feeder in a file.")
+        with quiet_pandapower():
+            net = _from_excel(path) if path.suffix.lower() == ".xlsx" else _from_json(path)
+            convert_format(net, drop_invalid_geodata=True, donot_open_newer=False)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path and its rights.") from None
+    except InputError:
+        raise
+    except Exception as error:  # pandas, openpyxl and pandapower raise all kinds.
+        raise InputError(f"{path}: not a pandapower network ({error}). {_REMEDY}") from None
+    return net
+
+
+@contextlib.contextmanager
+def quiet_pandapower() -> Iterator[None]:
+    """Keep pandapower's advice to programmers away from our users."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def _from_json(path: Path) -> pandapower.pandapowerNet:
+    content = json.loads(path.read_bytes(), object_hook=_plain)
+    if not isinstance(content, dict) or "bus" not in content:
+        raise ValueError("it has no table `bus`")
+    net = pandapower.create_empty_network()
+    del net["format_version"]  # Files from before it existed are converted by their `version`.
+    for name, value in content.items():
+        if name.startswith(("_", "res_")) or name in _OBJECT_TABLES:
+            continue
+        if isinstance(net.get(name), pandas.DataFrame) and isinstance(value, dict):
+            value = _table(value, {})  # as pandapower 1 wrote tables
+        net[name] = value
+    _fix_impedances(net, content.get("characteristic"))
+    return net
+
+
+def _plain(item: dict[str, Any]) -> Any:
+    """Turn one of pandapower's tagged JSON objects into plain data, or else into None."""
+    if "_module" not in item or "_class" not in item:
+        return item
+    content: Any = item.get("_object")
+    match item["_module"].partition(".")[0], item["_class"]:
+        case "pandapower", "pandapowerNet":
+            return json.loads(content, object_hook=_plain) if isinstance(content, str) else content
+        case "pandapower", "Characteristic" | "SplineCharacteristic":
+            return json.loads(content, object_hook=_plain)
+        case "pandas", "DataFrame" if isinstance(content, str):
+            return _table(json.loads(content, object_hook=_plain), item.get("dtype") or {})
+        case "numpy", "bool" | "bool_":
+            return str(content).lower() == "true"
+        case "numpy" | "builtins", _:
+            return content
+    return None
+
+
+def _table(content: dict[str, Any], types: dict[str, str]) -> pandas.DataFrame:
+    if content.keys() == {"columns", "index", "data"}:
+        table = pandas.DataFrame(content["data"], content["index"], content["columns"], object)
+    else:
+        table = pandas.DataFrame(content)
+    table = table.infer_objects()
+    with contextlib.suppress(TypeError, ValueError):
+        table.index = table.index.astype("int64")
+    for column in table.columns.intersection(list(types)):
+        with contextlib.suppress(TypeError, ValueError):  # A later check names the bad cell.
+            table[column] = table[column].astype(types[column])
+    return table
+
+
+def _from_excel(path: Path) -> pandapower.pandapowerNet:
+    sheets = pandas.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
+    if "bus" not in sheets:
+        raise ValueError("it has no sheet `bus`")
+    places = {name: sheets[name].pop("geo") for name in ("bus", "line") if "geo" in sheets[name]}
+    if "parameter" in sheets["parameters"]:  # pandapower 1 wrote a row for each
+        sheets["parameters"] = sheets["parameters"].T.reset_index(drop=True)
+    net = pandapower.create_empty_network()
+    del net["format_version"]
+    tables = {
+        name: table.drop(columns=_OBJECT_COLUMNS, errors="ignore")
+        for name, table in sheets.items()
+        if name not in _OBJECT_TABLES
+    }
+    from_dict_of_dfs(tables, net)
+    for name, geo in places.items():
+        net[name]["geo"] = geo
+    if "characteristic" in sheets:
+        curves = sheets["characteristic"].map(lambda text: json.loads(text, object_hook=_plain))
+        _fix_impedances(net, curves)
+    return net
+
+
+def _fix_impedances(net: pandapower.pandapowerNet, curves: pandas.DataFrame | None) -> None:
+    """pandapower 2 kept impedance by tap in objects. Write in the value at the present tap."""
+    for trafos in (net.trafo, net.trafo3w):
+        if curves is None or "tap_dependent_impedance" not in trafos:
+            continue
+        dependent = trafos[trafos.pop("tap_dependent_impedance").eq(True)]
+        for column in dependent.filter(regex="_percent_characteristic$"):
+            for index, number in dependent[column].dropna().items():
+                curve, tap = curves.at[number, "object"], trafos.at[index, "tap_pos"]
+                value = np.interp(tap, curve["x_vals"], curve["y_vals"])
+                trafos.at[index, column.removesuffix("_characteristic")] = value

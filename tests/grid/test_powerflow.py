@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+
+from controller.grid.network import build_grid
+from controller.grid.powerflow import linearise, loadings, no_load_flow, solve_flow
+from controller.grid.sensitivities import voltage_change, voltage_prices
+from tests.networks import STOCK, run_pandapower, with_pv
+
+LOAD = 0.4
+SLOW = {"lv_schutterwald", "mv_oberrhein"}
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in STOCK],
+)
+def solved(request):
+    grid = build_grid(with_pv(STOCK[request.param](), rise_pu=0.05))
+    power = grid.rating_mva * (0.7 - 0.1j)
+    injection = grid.model.fixed_mva - LOAD * grid.load_mva
+    np.add.at(injection, grid.inverter_nodes, power)
+    flow = no_load_flow(grid.circuit)
+    assert solve_flow(grid.circuit, injection, flow)
+    return grid, power, flow
+
+
+def at_buses(grid, values):
+    return values[list(grid.model.node_of_bus.values())]
+
+
+def voltages(grid, net):
+    return net.res_bus.vm_pu[list(grid.model.node_of_bus)].to_numpy()
+
+
+def test_voltages_export_and_loadings_are_pandapowers(solved):
+    grid, power, flow = solved
+    net = run_pandapower(grid, power, LOAD)
+    assert at_buses(grid, np.abs(flow.v)) == pytest.approx(voltages(grid, net), abs=1e-7)
+    export = flow.outflow[grid.model.substations].sum()
+    assert export.real == pytest.approx(-net.res_ext_grid.p_mw.sum(), abs=1e-6)
+    assert export.imag == pytest.approx(-net.res_ext_grid.q_mvar.sum(), abs=1e-6)
+
+    fullest = {}
+    ours = loadings(grid.model.branches, flow.v)
+    for element, loading in zip(grid.model.branch_elements, ours, strict=True):
+        fullest[element] = max(loading, fullest.get(element, 0))
+    for (table, index), loading in fullest.items():
+        theirs = net[f"res_{table}"].loading_percent[index]
+        assert 100 * loading == pytest.approx(theirs, abs=1e-3), (table, index)
+
+
+@pytest.mark.parametrize("axis", [1, 1j])
+def test_sensitivities_are_the_finite_differences_of_runpp(solved, axis):
+    grid, power, flow = solved
+    change = np.zeros_like(power)
+    change[-1] = 0.01 * axis * grid.rating_mva[-1]
+    above, below = (voltages(grid, run_pandapower(grid, power + s * change, LOAD)) for s in (1, -1))
+    predicted = at_buses(grid, voltage_change(grid.circuit, flow, grid.inverter_nodes, change))
+    expected = (above - below) / 2
+    assert predicted == pytest.approx(expected, rel=0.002, abs=1e-4 * np.abs(expected).max())
+
+
+def test_prices_are_the_transpose_of_the_voltage_change(solved):
+    grid, power, flow = solved
+    duals = np.random.default_rng(0).standard_normal(len(flow.v))
+    prices = voltage_prices(grid.circuit, flow, duals)[grid.inverter_nodes]
+    change = voltage_change(grid.circuit, flow, grid.inverter_nodes, power)
+    assert (prices.conj() @ power).real == pytest.approx(duals @ change)
+
+
+def test_a_radial_feeder_adds_no_entries_to_its_factors():
+    circuit = build_grid(STOCK["ieee37"]()).circuit
+    assert np.diff(circuit.pattern.start).tolist() == [1] * 35 + [0]
+
+
+def test_an_impossible_flow_is_reported_and_leaves_a_usable_model():
+    grid = build_grid(STOCK["ieee37"]())
+    flow = no_load_flow(grid.circuit)
+    assert not solve_flow(grid.circuit, -100 * grid.load_mva, flow)
+    assert np.abs(linearise(grid.circuit, flow)).max() < 0.01
+    assert solve_flow(grid.circuit, -grid.load_mva, flow)

@@ -1,0 +1,76 @@
+"""Networks for tests and benchmarks: pandapower's own with PV added, and synthetic trees."""
+
+import copy
+
+import numpy as np
+import pandapower
+import pandapower.networks
+
+from controller.grid.ieee37 import ieee37
+from controller.grid.network import build_grid
+from controller.grid.powerflow import no_load_flow
+from controller.grid.sensitivities import voltage_change
+
+
+def meshed_cigre():
+    net = pandapower.networks.create_cigre_network_mv(with_der="pv_wind")
+    net.switch["closed"] = True
+    return net
+
+
+STOCK = {
+    "ieee37": ieee37,
+    "case33bw": pandapower.networks.case33bw,
+    "cigre_mv": lambda: pandapower.networks.create_cigre_network_mv(with_der="all"),
+    "cigre_mv_meshed": meshed_cigre,
+    "cigre_lv": pandapower.networks.create_cigre_network_lv,
+    "multivoltage": pandapower.networks.example_multivoltage,
+    "mv_oberrhein": pandapower.networks.mv_oberrhein,
+    "lv_schutterwald": pandapower.networks.lv_schutterwald,
+}
+
+
+def with_pv(net, rise_pu=0.14):
+    """Add equal PV at every load, enough to lift some bus by `rise_pu` on the no-load model."""
+    net = copy.deepcopy(net)
+    added = pandapower.create_sgens(net, net.load.bus.to_numpy(), p_mw=0.0, sn_mva=1.0)
+    grid = build_grid(net)
+    unit = np.array([d.kind == "pv" and d.index in added for d in grid.inverters], dtype=complex)
+    rise = voltage_change(grid.circuit, no_load_flow(grid.circuit), grid.inverter_nodes, unit)
+    net.sgen.loc[added, "sn_mva"] = rise_pu / rise.max()
+    return net
+
+
+def synthetic_tree(nodes, seed=0):
+    """A random radial feeder with a 10 kVA inverter at every node, and 1.09 pu in full sun."""
+    rng = np.random.default_rng(seed)
+    child = np.arange(1, nodes + 1)
+    parent = np.where(rng.random(nodes) < 0.8, child - 1, (rng.random(nodes) * child).astype(int))
+    below = np.ones(nodes + 1)
+    for node in child[::-1]:
+        below[parent[node - 1]] += below[node]
+    ohms = rng.uniform(0.5, 1.5, nodes) / below[1:] ** 0.8  # trunks are thicker than twigs
+    rise = np.zeros(nodes + 1)
+    for node in child:
+        rise[node] = rise[parent[node - 1]] + ohms[node - 1] * below[node] * 0.009 / 20**2
+    ohms *= 0.08 / rise.max()
+
+    net = pandapower.create_empty_network()
+    pandapower.create_buses(net, nodes + 1, vn_kv=20.0)
+    pandapower.create_ext_grid(net, 0, vm_pu=1.02)
+    pandapower.create_lines_from_parameters(net, parent, child, 1.0, ohms, 0.6 * ohms, 0.0, 99999.0)
+    pandapower.create_loads(net, child, p_mw=0.003, q_mvar=0.001)
+    pandapower.create_sgens(net, child, p_mw=0.0, sn_mva=0.01)
+    return net
+
+
+def run_pandapower(grid, power_mva, load_share):
+    """pandapower's own solution for these inverter powers: the solved network."""
+    net = copy.deepcopy(grid.net)
+    net.load["scaling"] *= load_share
+    for device, power in zip(grid.inverters, power_mva, strict=True):
+        table, sign = ("sgen", 1) if device.kind == "pv" else ("storage", -1)
+        values = sign * power.real, sign * power.imag, 1.0
+        net[table].loc[device.index, ["p_mw", "q_mvar", "scaling"]] = values
+    pandapower.runpp(net, numba=False, tolerance_mva=1e-9, max_iteration=30)
+    return net
