@@ -52,22 +52,31 @@ class Link:
         self._clock = clock
         self._client_id = client_id
         self._subscriptions = subscriptions
-        self._receive = receive
+        self.receive = receive
         self._status_topic = status_topic
         self._status_seq = itertools.count(1)
         self._retained: dict[str, bytes] = {}
         self._paho: paho.Client | None = None
 
-    def send(self, topic: str, payload: bytes) -> None:
+    def send(self, topic: str, payload: bytes, *, retained: bool = False) -> None:
         """Publish at most once. While the link is down the message is lost, not kept."""
         if self._paho is not None:
-            self._paho.publish(topic, payload)
+            self._paho.publish(topic, payload, retain=retained)
 
     def retain(self, topic: str, payload: bytes) -> None:
         """Publish a retained message, now and after each reconnection: brokers may forget."""
-        self._retained[topic] = payload
+        self.remember(topic, payload)
         if self._paho is not None:
             self._paho.publish(topic, payload, qos=1, retain=True)
+
+    def remember(self, topic: str, payload: bytes) -> None:
+        """Like `retain`, for a message that the broker has already."""
+        self._retained[topic] = payload
+
+    def announce(self, *, online: bool) -> None:
+        """Publish our status. The link does so itself when it connects and when it leaves."""
+        if self._status_topic is not None:
+            self.send(self._status_topic, self._status(online=online), retained=True)
 
     async def run(self) -> None:
         """Keep the link up until cancelled."""
@@ -112,7 +121,7 @@ class Link:
                 await self._subscribe(client)
                 self._paho = inner
                 try:
-                    self._announce(online=True)
+                    self.announce(online=True)
                     for topic, payload in self._retained.items():
                         inner.publish(topic, payload, qos=1, retain=True)
                     self.connected.set()
@@ -120,7 +129,7 @@ class Link:
                     _honour_cancellation()
                     await anext(client.messages)  # Yields nothing; raises when the link drops.
                 finally:
-                    self._announce(online=False)  # A clean goodbye cancels the will.
+                    self.announce(online=False)  # A clean goodbye cancels the will.
                     self._paho = None
         finally:
             with contextlib.suppress(OSError):
@@ -134,7 +143,7 @@ class Link:
 
     def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
         try:
-            self._receive(message.topic, bytes(message.payload))
+            self.receive(message.topic, bytes(message.payload))
         except Exception:  # One bad message must not take the link down.
             log.exception("%s: a message could not be handled", self._client_id)
 
@@ -142,10 +151,6 @@ class Link:
         if self._status_topic is None:
             return None
         return aiomqtt.Will(self._status_topic, self._status(online=False), qos=1, retain=True)
-
-    def _announce(self, *, online: bool) -> None:
-        if self._status_topic is not None and self._paho is not None:
-            self._paho.publish(self._status_topic, self._status(online=online), retain=True)
 
     def _status(self, *, online: bool) -> bytes:
         return encode(

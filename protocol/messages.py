@@ -127,6 +127,14 @@ class ControllerState(Message, kw_only=True, gc=False):
     compute_s: Size = 0.0
 
 
+class Claim(Message, kw_only=True, gc=False):
+    """A controller's claim to the feeder, good for `valid_s` from when it is heard."""
+
+    epoch: Count  # tells controllers apart
+    holding: bool  # it is steering already, and not just asking to
+    valid_s: Size
+
+
 class Slot(msgspec.Struct, frozen=True, kw_only=True, gc=False):
     """One market time unit of a schedule. Prices are currency per MWh, and null if unknown."""
 

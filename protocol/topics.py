@@ -41,5 +41,9 @@ class Topics:
         return f"{self.root}/{CONTROLLER}/state"
 
     @property
+    def lease(self) -> str:
+        return f"{self.root}/{CONTROLLER}/lease"
+
+    @property
     def bid(self) -> str:
         return f"{self.root}/{CONTROLLER}/bid"

@@ -1,0 +1,115 @@
+"""`feederflex controller`: the real-time service, with all that runs beside it."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Coroutine
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from controller.dayahead.bidfile import read_schedule
+from controller.dayahead.nightly import run_nightly
+from controller.grid.network import load_grid
+from controller.realtime.controller import compile_kernels
+from controller.realtime.service import ControllerService
+from controller.settings import ControllerSettings
+from protocol.clock import Clock, WallClock, ticks
+from protocol.errors import FeederflexError, InputError
+from protocol.process import run_until_signalled, running, start_logging
+from protocol.settings import load_settings
+
+log = logging.getLogger(__name__)
+
+
+def run_controller(config: Path) -> None:
+    """Run the controller of a settings file on the wall clock, until SIGINT or SIGTERM."""
+    settings = load_settings(config, ControllerSettings)
+    start_logging(json=settings.log_json)
+    try:
+        run_until_signalled(serve(build_service(settings, WallClock())))
+    except InputError as error:
+        raise InputError(f"{config}: {error}") from None
+
+
+def build_service(settings: ControllerSettings, clock: Clock) -> ControllerService:
+    """Everything that can fail on bad input, and everything slow, before the first tick."""
+    try:
+        settings.state_dir.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{settings.state_dir}: {error.strerror}. Check `state_dir`.") from None
+    grid = load_grid(settings.network)
+    service = ControllerService(settings, grid, clock)
+    if service.routes.unknown:
+        raise InputError(
+            f"`gateways` names `{service.routes.unknown[0]}`, which {grid.name} lacks. "
+            f"Its devices have names like `{grid.devices[0].name}`."
+        )
+    if settings.bid and settings.bid.exists():
+        service.publish_slots(read_schedule(settings.bid))
+    elif settings.bid:
+        service.set_alarm("bid_file", f"{settings.bid} is not there yet.")
+    log.info("Compiling kernels, which takes up to a minute the first time")
+    compile_kernels(grid, settings.control)
+    return service
+
+
+async def serve(service: ControllerService) -> None:
+    settings = service.settings
+    beside = [_follow(service, "network_file", settings.network, _reload_network)]
+    if settings.bid:
+        beside.append(_follow(service, "bid_file", settings.bid, _reload_bid))
+    if settings.nightly:
+        beside.append(
+            run_nightly(
+                settings.nightly,
+                timezone=settings.timezone,
+                network=settings.network,
+                state_dir=settings.state_dir,
+                clock=service.clock,
+                publish=service.publish_slots,
+                alarm=partial(service.set_alarm, "nightly"),
+            )
+        )
+    async with running(*beside):
+        await service.run()
+
+
+def _follow(
+    service: ControllerService,
+    alarm: str,
+    path: Path,
+    reload: Callable[[ControllerService, Path], Awaitable[None]],
+) -> Coroutine[Any, Any, None]:
+    """Load a file again once it has changed and been still for a tick. A bad one is not used."""
+
+    async def follow(loaded: tuple[int, int] | None) -> None:
+        seen, clock = loaded, service.clock
+        async for _ in ticks(clock, service.settings.tick_s, clock.monotonic()):
+            before, seen = seen, _version(path)
+            if seen and seen == before and seen != loaded:
+                loaded = seen
+                try:
+                    await reload(service, path)
+                except FeederflexError as error:
+                    service.set_alarm(alarm, f"The last good file stays in use. {error}")
+                else:
+                    service.set_alarm(alarm, None)
+                    log.info("Loaded %s", path)
+
+    return follow(_version(path))
+
+
+def _version(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_mtime_ns, status.st_size
+
+
+async def _reload_network(service: ControllerService, path: Path) -> None:
+    service.switch(*await asyncio.to_thread(lambda: service.prepare(load_grid(path))))
+
+
+async def _reload_bid(service: ControllerService, path: Path) -> None:
+    service.publish_slots(await asyncio.to_thread(read_schedule, path))

@@ -1,0 +1,31 @@
+"""`lookahead`: each tick, the prices at which the owners' next steps will hold every limit."""
+
+from controller.grid.network import Grid
+from controller.realtime.limits import BALANCE, build_limits
+from controller.realtime.plan import headroom, plan, published_prices
+from controller.realtime.response import learn, new_owners
+from controller.realtime.saddle import Model
+from controller.realtime.settings import ControlSettings
+from controller.realtime.strategy import Prices, Situation
+
+MAX_ITERATIONS = 100  # a tick; the next tick carries on from where this one stops
+
+
+class Lookahead:
+    def __init__(self, grid: Grid, settings: ControlSettings) -> None:
+        self._grid = grid
+        self._limits = build_limits(grid, settings)
+        self._owners = new_owners(len(grid.inverters), settings)
+        self.memory = {"duals": self._limits.duals, "owners": self._owners}
+        self.iterations = 0
+        """How many the last tick took."""
+
+    def prices(self, situation: Situation) -> Prices:
+        readings, estimate, balance = situation
+        circuit, branches = self._grid.circuit, self._grid.model.branches
+        model = Model(
+            circuit.pattern, estimate.flow.jacobian, self._limits, estimate.fleet, self._owners
+        )
+        learn(self._owners, estimate.fleet, readings)
+        self.iterations = plan(model, circuit, branches, estimate, balance, MAX_ITERATIONS)
+        return Prices(*published_prices(model), headroom(model), float(self._limits.duals[BALANCE]))

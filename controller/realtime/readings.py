@@ -1,0 +1,71 @@
+"""The latest telemetry of each device, and the table that kernels read it from."""
+
+import math
+import operator
+
+import numpy as np
+
+from controller.arrays import Records, record_type
+from protocol.messages import Telemetry
+
+# Each column, the key of the telemetry that it comes from, and the factor between them.
+_COLUMNS = {
+    "v_pu": ("v_pu", 1.0),
+    "p_mw": ("p_kw", 1e-3),
+    "q_mvar": ("q_kvar", 1e-3),
+    "available_mw": ("available_kw", 1e-3),
+    "p_min_mw": ("p_min_kw", 1e-3),
+    "rating_mva": ("rating_kva", 1e-3),
+    "q_max_mvar": ("q_max_kvar", 1e-3),
+    "controls_p": ("controls_p", 1.0),
+    "controls_q": ("controls_q", 1.0),
+    "alpha": ("alpha", 1.0),
+    "beta": ("beta", 1.0),
+    "step_p_mw": ("step_p_kw", 1e-3),
+    "step_q_mvar": ("step_q_kvar", 1e-3),
+    "p_saturated": ("p_saturated", 1.0),
+    "q_saturated": ("q_saturated", 1.0),
+    "state_code": ("state_code", 1.0),
+}
+READING = record_type(**dict.fromkeys(_COLUMNS, float))
+"""One device's telemetry in MW, with nan for what is unknown or has expired."""
+
+_values = operator.attrgetter(*(key for key, _ in _COLUMNS.values()))
+_FACTORS = np.array([factor for _, factor in _COLUMNS.values()])
+_UNKNOWN = (math.nan,) * len(_COLUMNS)
+
+
+class Inbox:
+    """Holds one message a device, however many arrive. Every reading expires."""
+
+    def __init__(self, devices: int, lifetime_s: float) -> None:
+        self._lifetime_s = lifetime_s
+        self._latest: list[Telemetry | None] = [None] * devices
+        self._expires_s = [-math.inf] * devices
+
+    def accept(self, device: int, telemetry: Telemetry, now_s: float) -> bool:
+        """Keep a message, unless it is a repeat or was overtaken."""
+        last = self._latest[device]
+        if (
+            last is not None
+            and telemetry.epoch == last.epoch
+            and telemetry.seq <= last.seq
+            and now_s < self._expires_s[device]
+        ):
+            return False
+        self._latest[device] = telemetry
+        self._expires_s[device] = now_s + self._lifetime_s
+        return True
+
+    def fresh(self, now_s: float) -> list[Telemetry | None]:
+        return [
+            telemetry if now_s < expires_s else None
+            for telemetry, expires_s in zip(self._latest, self._expires_s, strict=True)
+        ]
+
+
+def tabulate(telemetry: list[Telemetry | None]) -> Records:
+    rows = [_UNKNOWN if message is None else _values(message) for message in telemetry]
+    table = np.array(rows, dtype=float)
+    table *= _FACTORS
+    return table.view(READING)[:, 0]

@@ -1,0 +1,40 @@
+"""Which topics belong to which device.
+
+A device is heard only through the gateway that the settings give it, so no gateway can speak for
+another's devices.
+"""
+
+from collections.abc import Sequence
+
+from controller.grid.devices import Device
+from controller.grid.network import Grid
+from controller.settings import ControllerSettings
+from protocol.errors import InputError
+from protocol.topics import Topics
+
+
+class Routes:
+    def __init__(self, settings: ControllerSettings, devices: Sequence[Device]) -> None:
+        topics = Topics(settings.feeder)
+        behind = {name: gateway for gateway, names in settings.gateways.items() for name in names}
+        pairs = [(behind.get(device.name, device.name), device.name) for device in devices]
+        self.gateways = [gateway for gateway, _ in pairs]
+        self.incentive_topics = [topics.incentive(*pair) for pair in pairs]
+        self.device_of_topic = {topics.telemetry(*pair): index for index, pair in enumerate(pairs)}
+        self.unknown = sorted(behind.keys() - {device.name for device in devices})
+        """Names in `gateways` that are not, or not now, on the network."""
+
+
+def voltage_meters(settings: ControllerSettings, grid: Grid) -> list[Device]:
+    """The further meters, apart from those on a bus that is switched off."""
+    taken = {device.name for device in grid.devices}
+    meters = []
+    for meter in settings.meters:
+        if meter.name in taken:
+            raise InputError(f"`meters`: the name `{meter.name}` is taken. Choose another.")
+        if meter.bus not in grid.net.bus.index:
+            raise InputError(f"`meters`: {grid.name} has no bus {meter.bus}. Give a bus's index.")
+        taken.add(meter.name)
+        if (node := grid.model.node_of_bus.get(meter.bus)) is not None:
+            meters.append(Device(meter.name, meter.name, "meter", meter.bus, node))
+    return meters
