@@ -1,1 +1,59 @@
-"""Feederflex."""
+"""Bid a PV feeder into the day-ahead market, then steer it with real-time prices.
+
+Names are imported when first used, so that the gateway's commands never load numpy.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from controller.dayahead.backtest import Backtest, backtest
+    from controller.dayahead.desk import bid, clear
+    from controller.grid.network import Grid, load_grid
+    from controller.realtime.settings import ControlSettings
+    from controller.realtime.strategy import Prices, Situation, Strategy
+    from controller.tables import TableOptions
+    from protocol.errors import FeederflexError, InputError
+    from simulator.results import Run
+    from simulator.study import simulate
+
+__all__ = [
+    "Backtest",
+    "ControlSettings",
+    "FeederflexError",
+    "Grid",
+    "InputError",
+    "Prices",
+    "Run",
+    "Situation",
+    "Strategy",
+    "TableOptions",
+    "backtest",
+    "bid",
+    "clear",
+    "load_grid",
+    "simulate",
+]
+
+_HOMES = {
+    "controller.dayahead.backtest": ("Backtest", "backtest"),
+    "controller.dayahead.desk": ("bid", "clear"),
+    "controller.grid.network": ("Grid", "load_grid"),
+    "controller.realtime.settings": ("ControlSettings",),
+    "controller.realtime.strategy": ("Prices", "Situation", "Strategy"),
+    "controller.tables": ("TableOptions",),
+    "protocol.errors": ("FeederflexError", "InputError"),
+    "simulator.results": ("Run",),
+    "simulator.study": ("simulate",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(home), name)
+    raise AttributeError(f"module 'feederflex' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

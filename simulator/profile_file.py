@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.tables import DEFAULT_OPTIONS, Table, TableOptions, read_table
+from controller.tables import DEFAULT_OPTIONS, Source, Table, TableOptions, read_table
+from controller.tables.numbers import parse_number
 from controller.tables.slots import in_order
 from simulator.profiles import Profile
 
@@ -14,13 +15,17 @@ MAX_LOAD_SHARE = 3.0
 NOISE_SHARE = 0.02  # Sensors read a little below zero at night.
 
 
-def read_profile(path: Path, options: TableOptions = DEFAULT_OPTIONS) -> Profile:
-    """Read `time, pv, load`. Any further column is taken to be named after a device."""
-    table = read_table(path, ("time", "pv", "load"), options)
+def read_profile(source: Source, options: TableOptions = DEFAULT_OPTIONS) -> Profile:
+    """Read `time, pv, load`. Any further column of numbers is taken to be named after a device."""
+    table = read_table(source, ("time", "pv", "load"), options)
     ts = table.times("time")
     order = in_order(table, ts)
     known = {table.heading(name) for name in ("time", "date", "pv", "load") if table.has(name)}
-    devices = [heading for heading in table.headings if heading and heading not in known]
+    devices = [
+        heading
+        for heading in table.headings
+        if heading and heading not in known and not _holds_remarks(table, heading)
+    ]
     return Profile(
         ts=ts[order],
         pv=_shares(table, "pv", MAX_PV_SHARE, "rating")[order],
@@ -28,8 +33,13 @@ def read_profile(path: Path, options: TableOptions = DEFAULT_OPTIONS) -> Profile
         overrides={
             name.lower(): _shares(table, name, MAX_PV_SHARE, "rating")[order] for name in devices
         },
-        label=Path(path).name,
+        label=Path(source).name if isinstance(source, Path | str) else "profile",
     )
+
+
+def _holds_remarks(table: Table, name: str) -> bool:
+    cells = table.cells(name)
+    return any(cells) and all(parse_number(cell, mark) is None for cell in cells for mark in ".,")
 
 
 def _shares(table: Table, name: str, largest: float, whole: str) -> NDArray[np.float64]:

@@ -1,0 +1,131 @@
+"""The bench: `demo`, `simulate` and `reproduce`."""
+
+import contextlib
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from feederflex.cli import table_flags as tables
+from feederflex.cli import terminal
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from controller.realtime.service import ControllerService
+    from simulator.results import Run
+
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+Profile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="time, pv, load. By default a synthetic day.")
+]
+
+
+def demo(
+    out: Out = Path("feederflex-demo"),
+    speed: Annotated[
+        float | None,
+        typer.Option(metavar="X", min=0.01, help="1 is the wall clock. By default, flat out."),
+    ] = None,
+    keep_running: Annotated[
+        bool, typer.Option("--keep-running", help="Go on after the report, until Ctrl-C.")
+    ] = False,
+) -> None:
+    """Bid for a day, then run a midday hour over real sockets and write a report."""
+    terminal.say(
+        "Bidding a synthetic day. The first run also compiles kernels, for up to a minute."
+    )
+    from controller.dayahead.bidfile import write_bid
+    from simulator.bench import Watchers, run_trial
+    from simulator.demo import demo_trial
+    from simulator.report import figures_table, write_report
+    from simulator.study import make_folder
+
+    make_folder(out)
+    bid, trial = demo_trial()
+    write_bid(bid, out / "bid.csv")
+    terminal.say(f"Bid {len(bid)} hours with {bid.attrs['solver']}: {out / 'bid.csv'}")
+    uncontrolled = terminal.run(run_trial(trial, "none"))
+
+    def finish(run: "Run") -> None:
+        run.write(out)
+        write_report([uncontrolled, run], out / "report.html")
+        terminal.print_table(figures_table([uncontrolled, run]))
+        print(f"Report: {out / 'report.html'}", flush=True)
+        if keep_running:
+            terminal.say("Still running, on the wall clock. Ctrl-C stops it.")
+
+    with terminal.progress_bar(f"{len(trial.grid.inverters)} agents", trial.ticks) as count:
+        watchers = Watchers(count, companion=_introduce, finished=finish)
+        terminal.run(
+            run_trial(
+                trial, "lookahead", "wire", speed=speed, forever=keep_running, watchers=watchers
+            )
+        )
+
+
+@contextlib.asynccontextmanager
+async def _introduce(service: "ControllerService") -> AsyncIterator[None]:
+    broker = service.settings.broker.addresses()[0]
+    watch = f"mosquitto_sub -h {broker.host} -p {broker.port} -t 'feederflex/#' -v"
+    terminal.say(f"Broker: {broker}. To watch: {watch}")
+    yield
+
+
+def simulate(
+    out: Out,
+    case: Annotated[Literal["ieee37"] | None, typer.Option(help="The default network.")] = None,
+    network: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A pandapower network, JSON or Excel.")
+    ] = None,
+    profile: Profile = None,
+    bid: Annotated[Path | None, typer.Option(metavar="FILE", help="The bid to follow.")] = None,
+    strategy: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="lookahead (the default), gradient, none, ieee1547 or optimum. "
+            "Repeat it, or use commas, to run several side by side.",
+        ),
+    ] = None,
+    gamma: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="The weight of imbalance: 30, or 0 for voltage alone."),
+    ] = None,
+    balancing: Annotated[
+        Literal["track", "settlement"] | None,
+        typer.Option(help="Follow the bid's power (the default), or each slot's energy."),
+    ] = None,
+    transport: Annotated[
+        Literal["wire", "direct"], typer.Option(help="wire uses a real broker and Modbus sockets.")
+    ] = "direct",
+    available: Annotated[
+        Literal["sensor", "estimated"], typer.Option(help="How agents know their available power.")
+    ] = "sensor",
+    scenario: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Owners, imperfections, faults, in TOML.")
+    ] = None,
+    timezone: tables.Timezone = None,
+    column: tables.Column = None,
+    unit: tables.Unit = None,
+    date_order: tables.DateOrder = None,
+    decimal: tables.Decimal = None,
+    encoding: tables.Encoding = None,
+) -> None:
+    """Run the closed loop over a profile's whole span."""
+    keywords = tables.keywords(locals(), "out", "case", "strategy", "transport")
+    if case and network:
+        raise InputError("Give --case or --network, not both.")
+    from simulator.report import figures_table
+    from simulator.study import load_trial, run_study
+
+    trial = load_trial(**keywords)
+    given = ",".join(strategy or [trial.scenario.control.strategy])
+    names = list(dict.fromkeys(name.strip() for name in given.split(",")))
+    with terminal.progress_bar(", ".join(names), trial.ticks * len(names)) as count:
+        runs = terminal.run(run_study(trial, names, transport, out, count))
+    terminal.print_table(figures_table(runs))
+    print(f"Report: {out / 'report.html'}")
+
+
+COMMANDS = (demo, simulate)
