@@ -8,7 +8,9 @@ from typing import Literal
 import msgspec
 
 from controller.dayahead.nightly import NightlySettings
+from controller.ledger.settings import LedgerSettings
 from controller.realtime.settings import ControlSettings
+from controller.web.settings import WebSettings
 from protocol.broker import BrokerSettings
 from protocol.messages import Period
 from protocol.settings import Section
@@ -31,11 +33,14 @@ class ControllerSettings(Section, frozen=True, kw_only=True):
     state_dir: Path  # for saved state, bids and the ledger
     bid: Path | None = None  # a bid file, read again whenever it changes
     log_json: bool = False
+    home_assistant: bool = False  # announce the feeder and its devices by MQTT discovery
     # The devices behind each gateway. Any other device has a gateway of its own name.
     gateways: dict[Name, tuple[Name, ...]] = msgspec.field(default_factory=dict)
     meters: tuple[VoltageMeter, ...] = ()
     broker: BrokerSettings = BrokerSettings()
     control: ControlSettings = ControlSettings()
+    ledger: LedgerSettings = LedgerSettings()
+    web: WebSettings = WebSettings()
     nightly: NightlySettings | None = None
 
     def __post_init__(self) -> None:

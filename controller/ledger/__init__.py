@@ -1,0 +1,1 @@
+"""What was bid, priced, delivered and owed."""

@@ -1,0 +1,1 @@
+"""Watching a controller over HTTP: the dashboard, `/metrics` and `/healthz`."""
