@@ -105,7 +105,7 @@ def test_it_supports_a_low_voltage_and_returns_to_prices_smoothly():
     rig = pv()
     rig.price(0.42)
     rig.device.v_pu = 0.94
-    assert rig.tick(80).q_kvar == approx(44, abs=0.3)
+    assert rig.tick(120).q_kvar == approx(44, abs=0.3)
     path = [rig.telemetry, *(rig.price(0.3, 0.04) for _ in range(15))]
     assert (path[1].state, path[-1].p_kw, path[-1].q_kvar) == ("controlled", approx(30), -20)
     for before, after in itertools.pairwise(path):

@@ -146,7 +146,7 @@ async def test_with_no_broker_at_all_it_falls_back():
         gateway = gateway_of(nowhere, clock, settings_for(inverter, port))
         async with running(gateway.run()):
             await gateway.ready.reached(1)
-            for count in range(1, 12):
+            for count in range(1, 16):
                 clock.advance(5)
                 await gateway.reported.reached(count)
             inverter.advance(100, 5)

@@ -1,0 +1,78 @@
+"""The agents through whole days on `ieee37`: with no sensor, with no controller, and their writes.
+
+The synthetic day is there to show that nothing is tuned to the two real ones.
+
+    FEEDERFLEX_REAL_DATA=... python -m benchmarks.edge_days
+"""
+
+import asyncio
+import dataclasses
+import datetime as dt
+import os
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+
+from simulator.bench import Watchers, run_trial
+from simulator.profiles import TICK_S, synthetic_day
+from simulator.results import Run
+from simulator.scenario import Fault
+from simulator.study import load_trial
+from simulator.trial import Trial, prepare
+
+DEATH = dt.time(10)
+GRACE_TICKS = round(120 / TICK_S)
+SWING_PU = 0.0005
+
+
+def days() -> dict[str, Trial]:
+    folder = Path(os.environ["FEEDERFLEX_REAL_DATA"], "profiles")
+    trials = {day: load_trial(profile=folder / f"{day}.csv", gamma=0) for day in ("cloudy", "clear")}
+    clear = trials["clear"]
+    made_up = prepare(clear.grid, synthetic_day(cloudy=True, seed=7), scenario=clear.scenario)
+    return trials | {"synthetic": made_up}
+
+
+def run_counting_writes(trial: Trial) -> tuple[Run, np.ndarray]:
+    """Each set-point is one Modbus request to a device with model 123."""
+    latest: list = []
+    watchers = Watchers(observers=[lambda tick: latest.__setitem__(slice(None), tick.telemetry)])
+    run = asyncio.run(run_trial(trial, watchers=watchers))
+    return run, np.array([told.writes for told in latest if told and told.kind != "meter"])
+
+
+def estimation(name: str, trial: Trial) -> None:
+    best = asyncio.run(run_trial(trial, "optimum")).summary
+    for label, sensor in (("sensor", True), ("estimated", False)):
+        run, writes = run_counting_writes(dataclasses.replace(trial, sensor=sensor))
+        got = run.summary
+        extra = (got["curtailed_kwh"] - best["curtailed_kwh"]) / got["available_kwh"]
+        print(
+            f"{name:10}{label:10} peak {got['v_max_pu']:.4f} pu, "
+            f"{got['seconds_above_1_05']:.0f} s above 1.05, {got['overvoltage_pu_s']:.3f} pu·s, "
+            f"curtails {extra:+.2%} of available against optimum at "
+            f"{got['owner_cost'] / best['owner_cost']:.2f} times its cost, "
+            f"writes a device {writes.mean():,.0f} (most {writes.max():,})"
+        )
+
+
+def dead_controller(name: str, trial: Trial) -> None:
+    scenario = replace(trial.scenario, faults=(Fault(kind="controller_down", at=DEATH),))
+    run = asyncio.run(run_trial(dataclasses.replace(trial, scenario=scenario)))
+    v_pu = run.v_max_pu[trial.tick_at(DEATH, "The controller's death") :]
+    later = v_pu[GRACE_TICKS:]
+    moves = np.diff(later)
+    moves = moves[np.abs(moves) > SWING_PU]
+    print(
+        f"{name:10}no controller from {DEATH:%H:%M}: peak {v_pu.max():.4f} pu; after 2 minutes "
+        f"{later.max():.4f} pu, {TICK_S * (later > 1.05).sum():.0f} s above 1.05, "
+        f"{(moves[1:] * moves[:-1] < 0).sum()} swings over {SWING_PU} pu; "
+        f"curtails {run.summary['curtailed_kwh']:,.0f} kWh"
+    )
+
+
+if __name__ == "__main__":
+    for day, day_trial in days().items():
+        estimation(day, day_trial)
+        dead_controller(day, day_trial)
