@@ -22,10 +22,11 @@ SCORED_MONTHS = range(3, 13)
 CANDIDATES = [
     {},  # the defaults
     *(
-        {"history_days": days, "analogues": count}
-        for days, count in itertools.product((30, 120), (30, 120))
+        {"history_days": size, "analogues": size, "bias_hours": hours}
+        for size, hours in itertools.product((30, 60, 120), (0, 24, 48))
+        if (size, hours) != (60, 24)
     ),
-    *({"radius_mw": share * CAPACITY_MW} for share in (0.0005, 0.01)),
+    *({"radius_mw": round(share * CAPACITY_MW, 5)} for share in (0.0005, 0.01)),
 ]
 
 

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 import msgspec
 
 from controller.dayahead.bidfile import read_schedule, write_schedule
+from controller.dayahead.forecast import MOST_LOAD, MOST_PV
 from controller.dayahead.settings import BidSettings
 from controller.tables import TableOptions
 from controller.tables.times import day_span, iso
@@ -57,12 +58,13 @@ class Archive:
                 f"is not whole days in {self.timezone}. Give every slot, with 0 where nothing "
                 "was accepted, or check --timezone."
             )
-        most = max(slots, key=lambda slot: slot.quantity_mw)
-        if most.quantity_mw > 1.5 * (settings.capacity_mw + settings.battery_mw):
-            raise InputError(
-                f"{path}: {most.quantity_mw:g} at {iso(most.start_ts)} is far above what the "
-                "feeder can sell, so it looks like kW. Give --unit kW."
-            )
+        fleet_mw = settings.capacity_mw + settings.battery_mw
+        for slot in slots if options.unit is None else ():
+            if not -MOST_LOAD * fleet_mw <= slot.quantity_mw <= MOST_PV * fleet_mw:
+                raise InputError(
+                    f"{path}: {slot.quantity_mw:g} at {iso(slot.start_ts)} is far beyond what the "
+                    "feeder can trade, so it looks like kW. Give --unit kW."
+                )
         for day in days:
             bid = read_schedule(self.bid_path(day)) if self.bid_path(day).exists() else ()
             own = [_priced(slot, bid) for slot in slots if self.day_of(slot.start_ts) == day]

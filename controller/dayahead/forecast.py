@@ -11,7 +11,7 @@ from controller.dayahead.market import Floats
 from controller.dayahead.samples import History
 from controller.dayahead.settings import FleetSettings
 from controller.tables import Source, Table, TableOptions, load_sheet
-from controller.tables.slots import Series, Slots, grouped_slots, require_cover, slots_of
+from controller.tables.slots import Series, Slots, Timeline, grouped_slots, require_cover
 from controller.tables.table import has_columns
 from protocol.errors import InputError
 
@@ -30,8 +30,9 @@ class Forecast(NamedTuple):
 
 def read_forecast(source: Source, options: TableOptions, settings: FleetSettings) -> Forecast:
     table, regional = _table(source, options, settings, "forecast", ("pv_mw",))
-    pv_mw = _series(table, _pv_mw(table, "pv_mw", settings))
-    return Forecast(pv_mw, _load(table, regional, options, settings))
+    timeline = Timeline.of(table)
+    pv_mw = timeline.series(_pv_mw(table, "pv_mw", settings))
+    return Forecast(pv_mw, timeline.series(_load_mw(table, regional, options, settings)))
 
 
 def read_samples(
@@ -39,8 +40,8 @@ def read_samples(
 ) -> list[Floats]:
     """The samples of each slot. Those of a longer slot serve each of its parts."""
     table = Table(load_sheet(source, options, "samples"), ("start", "pv_mw"), options)
-    pv_mw = _pv_mw(table, "pv_mw", settings)
     given, groups = grouped_slots(table, table.times("start"))
+    pv_mw = _pv_mw(table, "pv_mw", settings)
     require_cover(table.name, given, slots.first_ts, slots.end_ts)
     if given.length_s < slots.length_s or (slots.first_ts - given.first_ts) % slots.length_s:
         raise InputError(
@@ -59,9 +60,10 @@ def read_history(
 ) -> tuple[History, Series | None]:
     """Past forecasts and actuals on slots aligned with `grid`, and the past load if it is given."""
     table, regional = _table(source, options, settings, "history", ("pv_mw",))
-    forecast = _series(table, _pv_mw(table, "pv_mw", settings))
+    timeline = Timeline.of(table)
+    forecast = timeline.series(_pv_mw(table, "pv_mw", settings))
     has_load = regional or table.has("load_mw") or settings.load_mw is not None
-    load = _load(table, regional, options, settings) if has_load else None
+    load = timeline.series(_load_mw(table, regional, options, settings)) if has_load else None
     if actuals is not None:
         table, _ = _table(actuals, options, settings, "actuals", ())
     elif not table.has("actual_mw"):
@@ -71,7 +73,7 @@ def read_history(
         )
     column = "actual_mw" if table.has("actual_mw") or not table.has("pv_mw") else "pv_mw"
     table = _measured(table, column)
-    actual = _series(table, _pv_mw(table, column, settings))
+    actual = Timeline.of(table).series(_pv_mw(table, column, settings))
     first_ts = max(forecast.slots.first_ts, actual.slots.first_ts)
     first_ts += (grid.first_ts - first_ts) % grid.length_s
     count = int((min(forecast.slots.end_ts, actual.slots.end_ts) - first_ts) // grid.length_s)
@@ -108,11 +110,6 @@ def _table(
     return Table(sheet, ("start", *required), options), False
 
 
-def _series(table: Table, values: Floats) -> Series:
-    slots, order = slots_of(table, table.times("start"))
-    return Series(table.name, slots, values[order])
-
-
 def _measured(table: Table, column: str) -> Table:
     """The table without its latest rows, if they have not been measured yet."""
     ts, measured = table.times("start"), np.array(table.cells(column), object) != ""
@@ -133,12 +130,19 @@ def _pv_mw(table: Table, column: str, settings: FleetSettings) -> Floats:
             "%s, row %d: PV of %g MW is cut to the capacity of %g MW.",
             *(table.name, table.row_number(int(pv_mw.argmax())), pv_mw.max(), capacity_mw),
         )
+    if 0 < pv_mw.max() < capacity_mw / 500:
+        log.warning(
+            "%s: PV peaks at %g MW of a capacity of %g MW. Check --unit and --capacity-mw.",
+            *(table.name, pv_mw.max(), capacity_mw),
+        )
     return np.clip(pv_mw, 0.0, capacity_mw)
 
 
-def _load(table: Table, regional: bool, options: TableOptions, settings: FleetSettings) -> Series:
+def _load_mw(
+    table: Table, regional: bool, options: TableOptions, settings: FleetSettings
+) -> Floats:
     if settings.load_mw is not None or (regional and not table.has("load_mw")):
-        return _series(table, np.full(len(table), settings.load_mw or 0.0))
+        return np.full(len(table), settings.load_mw or 0.0)
     if not table.has("load_mw"):
         raise InputError(
             f"{table.name}: there is no column `{options.columns.get('load_mw', 'load_mw')}`. Add "
@@ -153,4 +157,4 @@ def _load(table: Table, regional: bool, options: TableOptions, settings: FleetSe
             f"which beside {settings.capacity_mw:g} MW of PV looks like kW. Name the column "
             "`load_kw`, or give --unit.",
         )
-    return _series(table, load_mw)
+    return load_mw

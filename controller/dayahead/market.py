@@ -128,7 +128,7 @@ class Market:
         passed_mw = self.demand.mw[-1] - np.linspace(high_mw, low_mw, FINE_CUTS + 1)
         by_volume = _along(self._both.mw, self._both.price, passed_mw, "left")
         by_price = np.linspace(by_volume[0], by_volume[-1], FINE_CUTS + 1)
-        knots = np.union1d(by_volume, by_price)
+        knots = np.unique(np.append(by_volume, by_price).round(4))  # Slivers upset the solvers.
         cuts = Curve(knots, np.zeros_like(knots))
         return Market(
             *(Curve.of_blocks(*side.plus(cuts).blocks()) for side in (self.supply, self.demand))

@@ -14,9 +14,9 @@ from controller.dayahead.settings import BidSettings
 from controller.dayahead.solver import Solver
 from controller.tables.times import iso
 
+# How far from the optimum an answer may be, as a share of the money that could be traded.
 GAP = 1e-9
-BATTERY_GAP = 1e-5  # The slots of a day multiply each other's near-ties.
-SHORTFALL_TOLERANCE_MW = 1e-6
+BATTERY_GAP = 2e-5  # The slots of a day multiply each other's near-ties.
 FIRST_CUTS = 32
 NEARBY_CUTS = 8
 
@@ -60,10 +60,16 @@ def _solve(
     model.cost = pyo.Objective(expr=sum(block.cost for block in blocks))
 
     what = f"the slot{'s from' if len(problems) > 1 else ''} {iso(problems[0].start_ts)}"
+    gap = (BATTERY_GAP if has_battery else GAP) * sum(map(_turnover, problems))
     while True:  # It ends, since each round adds a line and there are finitely many.
-        solver.solve(model, what, BATTERY_GAP if has_battery else GAP)
-        if sum(slot.tighten() for slot in cuts if slot) == 0:
+        solver.solve(model, what, gap)
+        if sum(slot.tighten() for slot in cuts if slot) <= gap:
             return [_decision(block, has_battery) for block in blocks]
+
+
+def _turnover(problem: SlotProblem) -> float:
+    low_mw, high_mw = problem.sale_range_mw
+    return problem.hours * (high_mw - low_mw) * max(abs(problem.price), 1.0)
 
 
 def _add_slot(block: Any, problem: SlotProblem, settings: BidSettings) -> "_Cuts | None":
@@ -102,6 +108,7 @@ class _Cuts:
     def __init__(self, block: Any, problem: SlotProblem) -> None:
         self._block = block
         self._outlook = problem.outlook
+        self._cost_per_mw = problem.hours * (problem.shortfall_price - problem.surplus_price)
         self._added = {0}  # The first line is zero, which is the variable's bound.
         block.cuts = pyo.ConstraintList()
         self._add(np.linspace(0, len(self._outlook.mw), FIRST_CUTS).astype(int).tolist())
@@ -111,15 +118,15 @@ class _Cuts:
         last = min(line + NEARBY_CUTS, len(self._outlook.mw))
         self._add(range(max(0, line - NEARBY_CUTS), last + 1))
 
-    def tighten(self) -> bool:
-        """Add lines if those so far understate the shortfall of the solver's position."""
+    def tighten(self) -> float:
+        """Add lines near the solver's position. Return the cost that it missed without them."""
         position_mw = self._block.position.value
         slopes, offsets = self._outlook.lines
         heights_mw = slopes * position_mw - offsets
-        loose = heights_mw.max() - heights_mw[list(self._added)].max() > SHORTFALL_TOLERANCE_MW
-        if loose:
-            self.add_near(position_mw)
-        return bool(loose)
+        missed_mw = heights_mw.max() - heights_mw[list(self._added)].max()
+        self._add([int(heights_mw.argmax())])
+        self.add_near(position_mw)
+        return float(self._cost_per_mw * missed_mw)
 
     def _add(self, lines: Iterable[int]) -> None:
         block, (slopes, offsets) = self._block, self._outlook.lines

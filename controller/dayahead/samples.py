@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller.dayahead.market import Floats
 from controller.dayahead.settings import FleetSettings
@@ -68,11 +69,41 @@ class History:
         forecast_mw = self.forecast_mw[past]
         error_mw = self.actual_mw[past] - forecast_mw
 
-        apart_s = (slots.starts[:, None] - self.slots.starts[past] + DAY_S / 2) % DAY_S - DAY_S / 2
-        unlike_mw = UNLIKE_SHARE * (forecast_mw.max() or settings.capacity_mw)
-        distance = (apart_s / UNLIKE_S) ** 2 + ((pv_mw[:, None] - forecast_mw) / unlike_mw) ** 2
-        # Night tells nothing about day, nor day about night.
-        distance[(pv_mw[:, None] > 0) != (forecast_mw > 0)] += 1e6
-        count = min(settings.analogues, len(error_mw))
-        nearest = np.argpartition(distance, count - 1, axis=1)[:, :count]
-        return list(np.clip(pv_mw[:, None] + error_mw[nearest], 0.0, settings.capacity_mw))
+        # Snow or fog misleads a forecast for days. Take out of each past error the part that the
+        # bias before it foretold, and put in what today's bias foretells.
+        days_back = np.ceil((slots.first_ts - self.slots.starts[past]) / DAY_S)
+        known_then = end - np.round(days_back * DAY_S / slots.length_s).astype(np.intp)
+        bias = self._bias(np.append(known_then, end), settings.bias_hours)
+        lasting = _slope(bias[:-1] * forecast_mw, error_mw)
+        error_mw = error_mw - lasting * bias[:-1] * forecast_mw
+        centre_mw = pv_mw * (1 + lasting * bias[-1])
+
+        nearest = _most_similar(slots.starts, pv_mw, self.slots.starts[past], forecast_mw, settings)
+        return list(np.clip(centre_mw[:, None] + error_mw[nearest], 0.0, settings.capacity_mw))
+
+    def _bias(self, ends: NDArray[np.intp], hours: float) -> Floats:
+        """The forecast's relative error over the hours before each of some slots."""
+        ends = np.maximum(ends, 0)
+        firsts = np.maximum(ends - round(hours / self.slots.hours), 0)
+        totals = (np.append(0.0, np.cumsum(mw)) for mw in (self.forecast_mw, self.actual_mw))
+        forecast, actual = (total[ends] - total[firsts] for total in totals)
+        return np.asarray(2 * (actual - forecast) / np.maximum(actual + forecast, 1e-6))
+
+
+def _most_similar(
+    ts: Floats, pv_mw: Floats, past_ts: Floats, past_mw: Floats, settings: FleetSettings
+) -> NDArray[np.intp]:
+    """For each slot, the past slots that are nearest in time of day and in forecast."""
+    apart_s = (ts[:, None] - past_ts + DAY_S / 2) % DAY_S - DAY_S / 2
+    unlike_mw = UNLIKE_SHARE * (past_mw.max() or settings.capacity_mw)
+    distance = (apart_s / UNLIKE_S) ** 2 + ((pv_mw[:, None] - past_mw) / unlike_mw) ** 2
+    # Night tells nothing about day, nor day about night.
+    distance[(pv_mw[:, None] > 0) != (past_mw > 0)] += 1e6
+    count = min(settings.analogues, len(past_ts))
+    return np.argpartition(distance, count - 1, axis=1)[:, :count]
+
+
+def _slope(x: Floats, y: Floats) -> float:
+    """The least-squares slope of y on x, held between 0 and 1."""
+    x = x - x.mean()
+    return float(np.clip(x @ y / (x @ x + 1e-12), 0.0, 1.0))

@@ -49,6 +49,7 @@ class FleetSettings(ImbalanceRule, frozen=True, kw_only=True):
     radius_mw: NonNegative | None = None  # of the Wasserstein ball; by default 0.2 % of capacity
     history_days: Count = 60  # how far back to look for slots that resemble this one
     analogues: Count = 60  # how many of them to take
+    bias_hours: Annotated[float, msgspec.Meta(ge=0, le=8760)] = 24.0  # of recent error to go by
 
 
 class BidSettings(FleetSettings, frozen=True, kw_only=True):

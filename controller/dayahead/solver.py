@@ -33,7 +33,7 @@ class Solver:
         return "CBC" if self.cbc_path else "HiGHS"
 
     def solve(self, model: Any, what: str, gap: float) -> None:
-        """Load the optimum, proven to within the relative `gap`, into the model."""
+        """Load the optimum, proven to within `gap` in currency, into the model."""
         try:
             with LoggingIntercept(module="pyomo"):  # It would log to standard output.
                 results = self._run(model, gap)
@@ -61,12 +61,12 @@ class Solver:
     def _run(self, model: Any, gap: float) -> Any:
         if self.cbc_path:
             engine = pyo.SolverFactory("cbc", executable=self.cbc_path)
-            options = {"ratioGap": gap, "allowableGap": 1e-7, "integerTolerance": INTEGER_TOLERANCE}
+            options = {"ratioGap": 0, "allowableGap": gap, "integerTolerance": INTEGER_TOLERANCE}
         else:
             engine = pyo.SolverFactory("highs")
             options = {
-                "mip_rel_gap": gap,
-                "mip_abs_gap": 1e-7,
+                "mip_rel_gap": 0,
+                "mip_abs_gap": gap,
                 "mip_feasibility_tolerance": INTEGER_TOLERANCE,
             }
         return engine.solve(

@@ -64,6 +64,22 @@ class Series:
         )
 
 
+@dataclass(frozen=True)
+class Timeline:
+    """The slots of a table with one row a slot, which makes a series of any of its columns."""
+
+    name: str
+    slots: Slots
+    order: NDArray[np.intp]
+
+    @classmethod
+    def of(cls, table: Table) -> "Timeline":
+        return cls(table.name, *slots_of(table, table.times("start")))
+
+    def series(self, column: NDArray[np.float64]) -> Series:
+        return Series(self.name, self.slots, column[self.order])
+
+
 def require_cover(name: str, slots: Slots, first_ts: float, end_ts: float) -> None:
     if first_ts < slots.first_ts or end_ts > slots.end_ts:
         missing_ts = first_ts if first_ts < slots.first_ts else max(first_ts, slots.end_ts)

@@ -56,7 +56,7 @@ class Table:
         kept = [
             index
             for index, row in enumerate(sheet.rows)
-            if index > at and row != header and not str(row[0]).startswith("#")
+            if index > at and row != header and not _is_comment(row)
         ]
         self._body = sheet.pick(kept)
         if not kept:
@@ -191,6 +191,11 @@ def has_columns(sheet: Sheet, names: Sequence[str]) -> bool:
     """Whether a row near the top has exactly these headings, among others."""
     wanted = {heading_key(name) for name in names}
     return any(wanted <= set(map(heading_key, row)) for row in sheet.rows[:MAX_TITLE_ROWS])
+
+
+def _is_comment(row: list[Cell]) -> bool:
+    """`# like this`, and not a row that starts with a spreadsheet's error, like `#REF!`."""
+    return str(row[0]).startswith("#" if len(row) == 1 else "# ")
 
 
 def _positions(keys: list[str], name: str, options: TableOptions) -> list[int]:

@@ -26,6 +26,7 @@ Floor = Annotated[float | None, _flag("PRICE", "The least price to sell at; 0 wi
 Radius = Annotated[float | None, _flag("MW", "For wasserstein; 0.2 % of capacity by default.")]
 HistoryDays = Annotated[int | None, _flag("N", "Days of history to draw on; 60 by default.")]
 Analogues = Annotated[int | None, _flag("N", "Similar past slots to take; 60 by default.")]
+BiasHours = Annotated[float | None, _flag("H", "Hours of recent error to go by; 24 by default.")]
 SurplusFactor = Annotated[float | None, _flag("X", "Surplus earns X·(price − offset); 0.7.")]
 SurplusOffset = Annotated[float | None, _flag("PRICE", "15 by default.")]
 ShortfallFactor = Annotated[float | None, _flag("X", "Shortfall costs X·(price + offset); 1.7.")]
@@ -65,6 +66,7 @@ def bid(
     actuals: Actuals = None,
     history_days: HistoryDays = None,
     analogues: Analogues = None,
+    bias_hours: BiasHours = None,
     risk: Annotated[
         Literal["moment", "wasserstein", "empirical", "worst-case"],
         typer.Option(help="The risk model."),
@@ -139,6 +141,7 @@ def backtest(
     last_day: Annotated[str | None, _flag("DATE", "By default as late as can be.")] = None,
     history_days: HistoryDays = None,
     analogues: Analogues = None,
+    bias_hours: BiasHours = None,
     radius_mw: Radius = None,
     transmission_mw: Transmission = None,
     pv_scale: PvScale = None,

@@ -7,7 +7,7 @@ import numpy as np
 from controller.dayahead.exchanges import energinet, epex, jepx, nordpool, omie, plain
 from controller.dayahead.market import MarketData
 from controller.tables import Source, Table, TableOptions, load_sheet
-from controller.tables.slots import Series, slots_of
+from controller.tables.slots import Series, Timeline
 from protocol.errors import InputError
 
 
@@ -43,10 +43,10 @@ def read_imbalance_prices(
         table = energinet.area_table(sheet, options, area)
     else:
         table = Table(sheet, ("start",), options)
-    slots, order = slots_of(table, table.times("start"))
+    timeline = Timeline.of(table)
     dual = table.has("surplus_price") or table.has("shortfall_price")
     surplus, shortfall = (
-        Series(table.name, slots, table.numbers(name if dual else "imbalance_price")[order])
+        timeline.series(table.numbers(name if dual else "imbalance_price"))
         for name in ("surplus_price", "shortfall_price")
     )
     return surplus, shortfall
