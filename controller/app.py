@@ -1,6 +1,7 @@
 """`feederflex controller`: the real-time service, with all that runs beside it."""
 
 import asyncio
+import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
@@ -10,9 +11,12 @@ from typing import Any
 from controller.dayahead.bidfile import read_schedule
 from controller.dayahead.nightly import run_nightly
 from controller.grid.network import load_grid
+from controller.integrations.home_assistant import Discovery
+from controller.ledger.recorder import keeping_ledger
 from controller.realtime.controller import compile_kernels
 from controller.realtime.service import ControllerService
 from controller.settings import ControllerSettings
+from controller.web.server import serving_web
 from protocol.clock import Clock, WallClock, ticks
 from protocol.errors import FeederflexError, InputError
 from protocol.process import run_until_signalled, running, start_logging
@@ -70,7 +74,10 @@ async def serve(service: ControllerService) -> None:
                 alarm=partial(service.set_alarm, "nightly"),
             )
         )
-    async with running(*beside):
+    if settings.home_assistant:
+        service.observers.append(Discovery(service))
+    web = serving_web(service, settings.web) if settings.web.enabled else contextlib.nullcontext()
+    async with keeping_ledger(service), web, running(*beside):
         await service.run()
 
 

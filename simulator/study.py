@@ -14,12 +14,14 @@ import pandapower
 
 from controller.dayahead.bidfile import read_schedule
 from controller.grid.network import build_grid, load_grid
+from controller.realtime.controller import STRATEGIES
 from controller.realtime.settings import ControlSettings
 from controller.realtime.strategy import StrategyFactory
 from controller.tables import DEFAULT_OPTIONS, Source, TableOptions
 from protocol.errors import InputError
 from protocol.settings import explain, load_settings
 from simulator.bench import Transport, Watchers, check_strategy, run_trial
+from simulator.books import open_books
 from simulator.profile_file import read_profile
 from simulator.profiles import synthetic_day
 from simulator.report import write_report
@@ -103,14 +105,21 @@ async def run_study(
     transport: Transport,
     out: Path,
     progress: Callable[[], None],
+    timezone: str = "UTC",
 ) -> list[Run]:
-    """Write one report. With several strategies, each one's files go in a folder of its name."""
+    """Write one report. With several strategies, each one's files go in a folder of its name.
+
+    A strategy that sets prices leaves a ledger, whose days are those of `timezone`.
+    """
     for strategy in strategies:
         check_strategy(strategy)
     runs = []
     for strategy in strategies:
         folder = make_folder(out / strategy if len(strategies) > 1 else out)
-        runs.append(await run_trial(trial, strategy, transport, watchers=Watchers(progress)))
+        with open_books(trial, folder, timezone) as books:
+            watchers = Watchers(progress, [books.observe] if strategy in STRATEGIES else [])
+            runs.append(await run_trial(trial, strategy, transport, watchers=watchers))
+            books.close()
         runs[-1].write(folder)
     write_report(runs, out / "report.html")
     return runs

@@ -1,6 +1,7 @@
 """The bench: `demo`, `simulate` and `reproduce`."""
 
 import contextlib
+import shlex
 from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -37,6 +38,7 @@ def demo(
     )
     from controller.dayahead.bidfile import write_bid
     from simulator.bench import Watchers, run_trial
+    from simulator.books import open_books
     from simulator.demo import demo_trial
     from simulator.report import figures_table, write_report
     from simulator.study import make_folder
@@ -49,14 +51,19 @@ def demo(
 
     def finish(run: "Run") -> None:
         run.write(out)
+        books.close()
         write_report([uncontrolled, run], out / "report.html")
         terminal.print_table(figures_table([uncontrolled, run]))
         print(f"Report: {out / 'report.html'}", flush=True)
+        terminal.say(f"To settle the hour: feederflex settle {shlex.quote(str(out))}")
         if keep_running:
             terminal.say("Still running, on the wall clock. Ctrl-C stops it.")
 
-    with terminal.progress_bar(f"{len(trial.grid.inverters)} agents", trial.ticks) as count:
-        watchers = Watchers(count, companion=_introduce, finished=finish)
+    with (
+        open_books(trial, out) as books,
+        terminal.progress_bar(f"{len(trial.grid.inverters)} agents", trial.ticks) as count,
+    ):
+        watchers = Watchers(count, [books.observe], companion=_introduce, finished=finish)
         terminal.run(
             run_trial(
                 trial, "lookahead", "wire", speed=speed, forever=keep_running, watchers=watchers
@@ -66,10 +73,15 @@ def demo(
 
 @contextlib.asynccontextmanager
 async def _introduce(service: "ControllerService") -> AsyncIterator[None]:
+    from controller.web.server import serving_web
+    from controller.web.settings import WebSettings
+
     broker = service.settings.broker.addresses()[0]
     watch = f"mosquitto_sub -h {broker.host} -p {broker.port} -t 'feederflex/#' -v"
     terminal.say(f"Broker: {broker}. To watch: {watch}")
-    yield
+    async with serving_web(service, WebSettings(port=0)) as web:
+        print(f"Dashboard: {web.url}", flush=True)
+        yield
 
 
 def simulate(
@@ -123,7 +135,7 @@ def simulate(
     given = ",".join(strategy or [trial.scenario.control.strategy])
     names = list(dict.fromkeys(name.strip() for name in given.split(",")))
     with terminal.progress_bar(", ".join(names), trial.ticks * len(names)) as count:
-        runs = terminal.run(run_study(trial, names, transport, out, count))
+        runs = terminal.run(run_study(trial, names, transport, out, count, timezone or "UTC"))
     terminal.print_table(figures_table(runs))
     print(f"Report: {out / 'report.html'}")
 

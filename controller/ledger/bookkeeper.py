@@ -1,0 +1,166 @@
+"""From ticks to energies and payments. It does no I/O.
+
+A reading stands for one tick from when it was taken, and is paid at the price that it answers:
+the one sent a tick earlier. Time for which no new reading came is left out, and so is a gap.
+"""
+
+import math
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from controller.arrays import Flags, Floats
+from controller.grid.network import Grid
+from controller.ledger.entries import Entries, Period
+from controller.realtime.balancing import imbalance_prices
+from controller.realtime.controller import LIFETIME_TICKS, Tick
+from controller.realtime.service import FIRST_TICK
+from controller.realtime.settings import ControlSettings
+from protocol.messages import Incentive, Slot, Telemetry
+
+_NO_PRICE = (0.0, 0.0, 0.0, 0.0)
+
+
+class Bookkeeper:
+    def __init__(self, control: ControlSettings, *, tick_s: float, period_s: float) -> None:
+        self.entries = Entries()
+        self._control = control
+        self._tick_s = tick_s
+        self._period_s = period_s
+        self._grid: Grid | None = None
+        self._batteries: list[int] = []
+        self._slots: Sequence[Slot] = ()
+        self._span = (0.0, 0.0)  # of the open period
+        self._booked_until_ts = -math.inf
+        # Of the tick before, for each of the grid's devices.
+        self._telemetry: Sequence[Telemetry | None] = ()
+        self._incentives: Sequence[Incentive | None] = ()
+        self._ts = -math.inf
+
+    def take(self) -> Entries:
+        """Hand over all that was booked since the last time."""
+        taken, self.entries = self.entries, Entries()
+        return taken
+
+    def book(self, tick: Tick, grid: Grid, slots: Sequence[Slot]) -> None:
+        """`grid` and `slots` are those of the controller that made the tick."""
+        ts, inverters = tick.state.ts, len(grid.inverters)
+        if grid is not self._grid:
+            self._follow_grid(grid)
+        if slots is not self._slots:
+            self._follow_schedule(slots, ts)
+        telemetry = tick.telemetry[: inverters + len(grid.meters)]
+        new = [
+            message is not None and message is not before
+            for message, before in zip(telemetry, self._telemetry, strict=True)
+        ]
+        rates = _rates(tick, np.array(new[:inverters]), self._prices(ts, inverters))
+        export_kw = tick.state.export_kw if all(new[inverters:]) else None
+        self._telemetry, self._incentives, self._ts = telemetry, tick.incentives, ts
+
+        start_ts, end_ts = self._next_span(ts)
+        while start_ts < end_ts:
+            period = self._period_at(start_ts, grid)
+            until_ts = min(end_ts, period.end_ts)
+            _add(period, start_ts, until_ts, rates, export_kw)
+            for index in self._batteries:
+                if (message := telemetry[index]) and message.soc is not None:
+                    period.soc[index] = message.soc
+            start_ts = until_ts
+        self.entries.ticks.append(tick.state)
+
+    def _next_span(self, ts: float) -> tuple[float, float]:
+        """The time that a tick's readings stand for. Jitter leaves neither gap nor overlap."""
+        start_ts = ts - FIRST_TICK * self._tick_s
+        end_ts = start_ts + self._tick_s
+        if abs(start_ts - self._booked_until_ts) < 0.75 * self._tick_s:
+            start_ts = self._booked_until_ts
+        self._booked_until_ts = end_ts
+        return start_ts, end_ts
+
+    def _prices(self, ts: float, inverters: int) -> Floats:
+        """Rows of α and β for voltage, then for balancing. A price that has expired is 0."""
+        if ts - self._ts >= LIFETIME_TICKS * self._tick_s:
+            return np.zeros((4, inverters))
+        rows = [
+            _NO_PRICE
+            if sent is None
+            else (
+                sent.alpha_voltage,
+                sent.beta - sent.beta_balancing,
+                sent.alpha_balancing,
+                sent.beta_balancing,
+            )
+            for sent in self._incentives[:inverters]
+        ]
+        return np.array(rows).T
+
+    def _period_at(self, ts: float, grid: Grid) -> Period:
+        if not self._span[0] <= ts < self._span[1]:
+            self._span = _span_at(ts, self._slots, self._period_s)
+        periods = self.entries.periods
+        last = periods[-1] if periods else None
+        if not (
+            last and (last.start_ts, last.end_ts) == self._span and last.devices is grid.inverters
+        ):
+            periods.append(Period(*self._span, grid.inverters))
+        return periods[-1]
+
+    def _follow_grid(self, grid: Grid) -> None:
+        """Devices that stay on a reloaded network keep their last reading and price."""
+        before = [device.name for device in self._grid.devices] if self._grid else []
+        telemetry = dict(zip(before, self._telemetry, strict=False))
+        incentives = dict(zip(before, self._incentives, strict=False))
+        self._telemetry = [telemetry.get(device.name) for device in grid.devices]
+        self._incentives = [incentives.get(device.name) for device in grid.devices]
+        self._batteries = [i for i, device in enumerate(grid.inverters) if device.kind == "battery"]
+        self._grid = grid
+
+    def _follow_schedule(self, slots: Sequence[Slot], ts: float) -> None:
+        known = set(self._slots)
+        self.entries.slots += [(ts, self._priced(slot)) for slot in slots if slot not in known]
+        self._slots, self._span = slots, (0.0, 0.0)
+
+    def _priced(self, slot: Slot) -> Slot:
+        surplus, shortfall = imbalance_prices(self._control, slot) or (None, None)
+        return msgspec.structs.replace(slot, surplus_price=surplus, shortfall_price=shortfall)
+
+
+def _span_at(ts: float, slots: Sequence[Slot], period_s: float) -> tuple[float, float]:
+    """Time is cut at every edge of a slot, and every `period_s`.
+
+    So an hour that was bid whole can still be settled against volumes accepted by the quarter.
+    """
+    start_ts = ts // period_s * period_s
+    edges = [start_ts, start_ts + period_s]
+    edges += [edge for slot in slots for edge in (slot.start_ts, slot.end_ts)]
+    return max(edge for edge in edges if edge <= ts), min(edge for edge in edges if edge > ts)
+
+
+def _rates(tick: Tick, new: Flags, prices: Floats) -> Floats:
+    """How much each of `DEVICE_SUMS` grows in an hour, for each inverter."""
+    fleet = tick.estimate.fleet.view(np.ndarray)
+    p_mw, q_mvar = fleet["p_mw"], fleet["q_mvar"]
+    baseline_mw = fleet["p_preferred_mw"] * fleet["is_pv"]
+    alpha, beta = prices[0::2], prices[1::2]
+    rates = np.empty((9, len(new)))
+    rates[0] = 3600.0
+    rates[1:5] = np.maximum(p_mw, 0.0), np.maximum(-p_mw, 0.0), baseline_mw, q_mvar
+    rates[1:5] *= 1e3
+    rates[5:7] = -(alpha * p_mw + beta * q_mvar)
+    rates[7:9] = rates[5:7] + alpha * baseline_mw
+    rates *= new & fleet["measured"]
+    return rates
+
+
+def _add(
+    period: Period, start_ts: float, end_ts: float, rates: Floats, export_kw: float | None
+) -> None:
+    seconds = end_ts - start_ts
+    period.first_ts, period.last_ts = min(period.first_ts, start_ts), max(period.last_ts, end_ts)
+    period.recorded_s += seconds
+    period.sums += rates * (seconds / 3600)
+    if export_kw is not None:
+        period.metered_s += seconds
+        period.export_kwh += export_kw * seconds / 3600

@@ -1,0 +1,75 @@
+"""What is waiting to be written to the ledger. All sums add to what the ledger holds already."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from controller.arrays import Floats
+from controller.grid.devices import Device
+from protocol.messages import ControllerState, Slot
+
+DEVICE_SUMS = (
+    "metered_s",
+    "injected_kwh",
+    "absorbed_kwh",
+    "baseline_kwh",  # what the owner would have injected with no price: 0 for a battery
+    "net_kvarh",
+    # Paid to the owner, for each part of the price and under each rule.
+    "voltage_injection",
+    "balancing_injection",
+    "voltage_deviation",
+    "balancing_deviation",
+)
+
+
+@dataclass
+class Period:
+    """Sums over a slot, or over a part of one, for one list of devices."""
+
+    start_ts: float
+    end_ts: float
+    devices: tuple[Device, ...]
+    first_ts: float = math.inf
+    last_ts: float = -math.inf
+    recorded_s: float = 0.0  # while a controller steered
+    metered_s: float = 0.0  # while every substation's meter reported, too
+    export_kwh: float = 0.0
+    sums: Floats = field(init=False)  # a row for each of `DEVICE_SUMS`
+    soc: Floats = field(init=False)  # the latest, or nan
+
+    def __post_init__(self) -> None:
+        self.sums = np.zeros((len(DEVICE_SUMS), len(self.devices)))
+        self.soc = np.full(len(self.devices), np.nan)
+
+    def continues(self, other: "Period") -> bool:
+        same_span = (self.start_ts, self.end_ts) == (other.start_ts, other.end_ts)
+        return same_span and self.devices is other.devices
+
+    def add(self, later: "Period") -> None:
+        self.first_ts = min(self.first_ts, later.first_ts)
+        self.last_ts = max(self.last_ts, later.last_ts)
+        self.recorded_s += later.recorded_s
+        self.metered_s += later.metered_s
+        self.export_kwh += later.export_kwh
+        self.sums += later.sums
+        self.soc = np.where(np.isnan(later.soc), self.soc, later.soc)
+
+
+@dataclass
+class Entries:
+    ticks: list[ControllerState] = field(default_factory=list)
+    periods: list[Period] = field(default_factory=list)
+    slots: list[tuple[float, Slot]] = field(default_factory=list)  # each with when it became known
+
+    def __bool__(self) -> bool:
+        return bool(self.ticks or self.periods or self.slots)
+
+    def add(self, later: "Entries") -> None:
+        self.ticks += later.ticks
+        self.slots += later.slots
+        for period in later.periods:
+            if self.periods and period.continues(self.periods[-1]):
+                self.periods[-1].add(period)
+            else:
+                self.periods.append(period)

@@ -1,0 +1,219 @@
+"""One day of the ledger, as money: for the DSO, and for each owner.
+
+Nothing is guessed. Imbalance counts only the time that was metered, and the rest is listed as gaps.
+"""
+
+import datetime as dt
+import sqlite3
+import zoneinfo
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from controller.arrays import Floats
+from controller.ledger.gaps import find_gaps, missing_s
+from controller.ledger.settings import Payments
+from controller.ledger.store import SLOT_COLUMNS, reading
+from protocol.errors import InputError
+
+ENERGIES = ["injected_kwh", "absorbed_kwh", "net_kwh", "curtailed_kwh", "net_kvarh"]
+PAYMENTS = ["voltage_payment", "balancing_payment", "payment"]
+
+_PERIODS = "SELECT * FROM periods WHERE start_ts >= :start AND start_ts < :end ORDER BY start_ts"
+_SCHEDULE = f"""
+    SELECT {", ".join(SLOT_COLUMNS)} FROM schedule WHERE end_ts > :start AND start_ts < :end
+    ORDER BY accepted DESC, id DESC
+"""
+_DELIVERIES = """
+    SELECT start_ts, device, d.metered_s, injected_kwh, absorbed_kwh, baseline_kwh, net_kvarh, soc,
+        CASE coalesce(:payments, payments) WHEN 'injection'
+            THEN voltage_injection ELSE voltage_deviation END AS voltage_payment,
+        CASE coalesce(:payments, payments) WHEN 'injection'
+            THEN balancing_injection ELSE balancing_deviation END AS balancing_payment
+    FROM periods JOIN deliveries AS d ON period = id
+    WHERE start_ts >= :start AND start_ts < :end ORDER BY start_ts
+"""
+
+
+@dataclass(frozen=True)
+class Settlement:
+    """Times are UTC. A payment is positive if the owner receives it. nan is unknown."""
+
+    feeder: str
+    day: dt.date
+    timezone: str
+    payments: str  # the rule, or the rules if it changed during the day
+    covered: tuple[pd.Timestamp, pd.Timestamp]  # the part of the day within the ledger's life
+    slots: pd.DataFrame  # a row for each slot
+    statements: pd.DataFrame  # a row for each owner and slot
+    owners: pd.DataFrame  # a row for each owner
+    gaps: pd.DataFrame
+
+    @property
+    def summary(self) -> dict[str, float]:
+        slots = self.slots
+        sums = slots.select_dtypes("number").sum(min_count=1)
+        names = ["bid_kwh", "export_kwh", "surplus_kwh", "shortfall_kwh", "revenue"]
+        summary = {name: float(sums[name]) for name in [*names, "imbalance_cost", *PAYMENTS]}
+        summary["net"] = summary["revenue"] - summary["imbalance_cost"] - summary["payment"]
+        return summary | {name: float(sums[name]) for name in ("metered_s", "gap_s")}
+
+
+def settle(
+    ledger: Path,
+    day: dt.date | None = None,
+    *,
+    timezone: str | None = None,
+    payments: Payments | None = None,
+) -> Settlement:
+    """Settle a day, by default the last one. The zone and the rule default to the ledger's own."""
+    if payments not in (None, *get_args(Payments)):
+        raise InputError(f"`payments` is {payments!r}. Give `injection` or `deviation`.")
+    with reading(ledger) as db:
+        feeder, own_zone = db.execute("SELECT name, timezone FROM feeder").fetchone()
+        zone = _zone(timezone or own_zone)
+        first_ts, last_ts = db.execute("SELECT min(first_ts), max(last_ts) FROM periods").fetchone()
+        if first_ts is None:
+            raise InputError(f"{ledger} has no entries yet. Let the controller run first.")
+        first_day, last_day = (
+            dt.datetime.fromtimestamp(ts, zone).date() for ts in (first_ts, last_ts - 1e-3)
+        )
+        day = day or last_day
+        if not first_day <= day <= last_day:
+            raise InputError(
+                f"{ledger} has nothing for {day}. "
+                f"Give a --day from {first_day} to {last_day} ({zone.key})."
+            )
+        start_ts, end_ts = (
+            dt.datetime.combine(day + dt.timedelta(days), dt.time(), zone).timestamp()
+            for days in (0, 1)
+        )
+        asked = {"start": start_ts, "end": end_ts, "payments": payments}
+        periods, schedule, deliveries, devices = (
+            _frame(db, query, asked)
+            for query in (_PERIODS, _SCHEDULE, _DELIVERIES, "SELECT * FROM devices")
+        )
+
+    covered = max(start_ts, first_ts), min(end_ts, last_ts)
+    slots = _slots(_in_force(schedule), periods, start_ts, end_ts, covered)
+    statements = _statements(slots, deliveries, devices)
+    paid = statements.groupby("slot")[PAYMENTS].sum().reindex(slots.index, fill_value=0.0)
+    return Settlement(
+        feeder=feeder,
+        day=day,
+        timezone=zone.key,
+        payments=payments or ", then ".join(periods.payments.unique()) or "no",
+        covered=(_time(covered[0]), _time(covered[1])),
+        slots=slots.join(paid).drop(columns=["start_ts", "covered_s", "recorded_s"]),
+        statements=statements.drop(columns="slot"),
+        owners=_owners(statements, slots),
+        gaps=find_gaps(slots, statements),
+    )
+
+
+def _zone(name: str) -> zoneinfo.ZoneInfo:
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"No time zone is named {name!r}. Give one like Europe/Berlin.") from None
+
+
+def _frame(db: sqlite3.Connection, query: str, asked: dict[str, Any]) -> pd.DataFrame:
+    rows = db.execute(query, asked)
+    frame = pd.DataFrame(rows.fetchall(), columns=[column[0] for column in rows.description])
+    numbers = frame.columns.difference(["payments", "name", "label", "kind"])
+    return frame.astype(dict.fromkeys(numbers, float))
+
+
+def _time(ts: Any) -> Any:
+    return pd.to_datetime(ts, unit="s", utc=True)
+
+
+def _in_force(schedule: pd.DataFrame) -> pd.DataFrame:
+    """Of slots that overlap, the first."""
+    kept: dict[int, tuple[float, float]] = {}
+    for row, (start_ts, end_ts) in enumerate(zip(schedule.start_ts, schedule.end_ts, strict=True)):
+        if not any(start_ts < end and start < end_ts for start, end in kept.values()):
+            kept[row] = start_ts, end_ts
+    return schedule.iloc[list(kept)].sort_values("start_ts", ignore_index=True)
+
+
+def _slot_of(ts: Any, slots: pd.DataFrame) -> Any:
+    return slots.start_ts.searchsorted(ts, side="right") - 1
+
+
+def _bid_at(ts: Floats, schedule: pd.DataFrame) -> pd.DataFrame:
+    """For each time, the schedule's row, or nan."""
+    rows = schedule.reindex(_slot_of(ts, schedule)).reset_index(drop=True)
+    return rows.where(rows.end_ts > ts, axis=0)
+
+
+def _slots(
+    schedule: pd.DataFrame,
+    periods: pd.DataFrame,
+    start_ts: float,
+    end_ts: float,
+    covered: tuple[float, float],
+) -> pd.DataFrame:
+    """The whole day, cut into the schedule's slots, and elsewhere into the ledger's periods."""
+    unbid = periods[_bid_at(periods.start_ts.to_numpy(), schedule).start_ts.isna().to_numpy()]
+    cuts = [[start_ts, end_ts], schedule.start_ts, schedule.end_ts, unbid.start_ts, unbid.end_ts]
+    edges = np.unique(np.concatenate(cuts).clip(start_ts, end_ts))
+    slots = pd.DataFrame({"start_ts": edges[:-1]})
+    slots["start"], slots["end"] = _time(edges[:-1]), _time(edges[1:])
+    bid = _bid_at(edges[:-1], schedule)
+    prices = ["price", "surplus_price", "shortfall_price"]
+    slots["accepted"] = bid.accepted == 1
+    slots[["quantity_mw", *prices]] = bid[["quantity_mw", *prices]]
+    slots["bid_kwh"] = bid.quantity_mw * np.diff(edges) / 3.6
+
+    measured = periods[["recorded_s", "metered_s", "export_kwh"]]
+    sums = measured.groupby(_slot_of(periods.start_ts, slots)).sum()
+    slots = slots.join(sums.reindex(slots.index, fill_value=0.0))
+    slots["covered_s"] = np.diff(edges.clip(*covered))
+    slots["gap_s"] = missing_s(slots.covered_s, slots.metered_s)
+    slots["export_kwh"] = slots.export_kwh.where(slots.metered_s > 0)
+    beyond_kwh = slots.export_kwh - slots.quantity_mw * slots.metered_s / 3.6
+    slots["surplus_kwh"], slots["shortfall_kwh"] = beyond_kwh.clip(0), (-beyond_kwh).clip(0)
+    slots["revenue"] = slots.bid_kwh * slots.price / 1e3
+    slots["imbalance_cost"] = (
+        slots.shortfall_kwh * slots.shortfall_price - slots.surplus_kwh * slots.surplus_price
+    ) / 1e3
+    return slots
+
+
+def _statements(
+    slots: pd.DataFrame, deliveries: pd.DataFrame, devices: pd.DataFrame
+) -> pd.DataFrame:
+    groups = deliveries.assign(slot=_slot_of(deliveries.start_ts, slots)).groupby(
+        ["device", "slot"]
+    )
+    rows = groups.sum().assign(soc=groups.soc.last()).reset_index()
+    named = devices.set_index("id").loc[rows.device].reset_index(drop=True)
+    slot = slots.loc[rows.slot].reset_index(drop=True)
+    net_kwh = rows.injected_kwh - rows.absorbed_kwh
+    rows = rows.assign(
+        device=named["name"],
+        label=named.label,
+        kind=named.kind,
+        start=slot.start,
+        end=slot.end,
+        net_kwh=net_kwh,
+        curtailed_kwh=(rows.baseline_kwh - rows.injected_kwh).clip(0).where(named.kind == "pv"),
+        payment=rows.voltage_payment + rows.balancing_payment,
+        gap_s=missing_s(slot.covered_s, rows.metered_s),
+    )
+    rows.loc[rows.metered_s == 0, ENERGIES] = np.nan
+    names = ["slot", "device", "label", "kind", "start", "end"]
+    return rows[[*names, *ENERGIES, "soc", *PAYMENTS, "metered_s", "gap_s"]]
+
+
+def _owners(statements: pd.DataFrame, slots: pd.DataFrame) -> pd.DataFrame:
+    groups = statements.groupby(["device", "label", "kind"], sort=False)
+    owners = groups[ENERGIES].sum(min_count=1).assign(soc=groups.soc.last())
+    owners = owners.join(groups[[*PAYMENTS, "metered_s", "gap_s"]].sum())
+    owners["gap_s"] += slots.covered_s[slots.recorded_s == 0].sum()  # These have no statements.
+    return owners.reset_index()

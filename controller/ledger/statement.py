@@ -1,0 +1,242 @@
+"""A settlement for people and for spreadsheets: tables, a page and CSV files."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from controller.ledger.settlement import Settlement
+from controller.pages import Block, Heading, Table, Text, write_page
+from protocol.errors import InputError
+
+FORMAT_VERSION = 1
+MOST_GAPS_SHOWN = 50
+
+_Columns = Mapping[str, tuple[str, Callable[[Any], str]]]
+
+
+def _figure(decimals: int) -> Callable[[float], str]:
+    return lambda value: "–" if math.isnan(value) else f"{value:z,.{decimals}f}"
+
+
+def _percent(share: float) -> str:
+    return "–" if math.isnan(share) else f"{share:.0%}"
+
+
+def _duration(seconds: float) -> str:
+    if not seconds:
+        return "–"
+    minutes, second = divmod(max(1, round(seconds)), 60)
+    parts = zip((*divmod(minutes, 60), second), ("h", "min", "s"), strict=True)
+    return " ".join(f"{count} {unit}" for count, unit in parts if count)
+
+
+def _printable(label: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in label)
+
+
+_kwh, _money, _payment = _figure(1), _figure(2), _figure(4)
+
+_SUMMARY: _Columns = {
+    "bid_kwh": ("Sold day-ahead, net kWh", _kwh),
+    "export_kwh": ("Metered export, net kWh", _kwh),
+    "surplus_kwh": ("Surplus, kWh", _kwh),
+    "shortfall_kwh": ("Shortfall, kWh", _kwh),
+    "revenue": ("Day-ahead revenue", _money),
+    "imbalance_cost": ("less imbalance cost", _money),
+    "voltage_payment": ("less incentive payments for voltage", _money),
+    "balancing_payment": ("less incentive payments for balancing", _money),
+    "net": ("Net for the DSO", _money),
+}
+_SLOTS: _Columns = {
+    "bid_kwh": ("Sold kWh", _kwh),
+    "export_kwh": ("Export kWh", _kwh),
+    "surplus_kwh": ("Surplus kWh", _kwh),
+    "shortfall_kwh": ("Shortfall kWh", _kwh),
+    "price": ("Price", _money),
+    "revenue": ("Revenue", _money),
+    "imbalance_cost": ("Imbalance cost", _money),
+    "payment": ("Paid to owners", _money),
+    "gap_s": ("Gap", _duration),
+}
+_OWNERS: _Columns = {
+    "injected_kwh": ("Injected kWh", _kwh),
+    "curtailed_kwh": ("Curtailed kWh", _kwh),
+    "absorbed_kwh": ("Charged kWh", _kwh),
+    "soc": ("Charge at end", _percent),
+    "net_kvarh": ("Net kvarh", _kwh),
+    "voltage_payment": ("Voltage", _payment),
+    "balancing_payment": ("Balancing", _payment),
+    "payment": ("Paid to owner", _payment),
+    "gap_s": ("Gap", _duration),
+}
+_SIGNS = "A positive payment goes to the owner, and a negative one comes from the owner."
+
+
+def title(day: Settlement, owner: str | None = None) -> tuple[str, str]:
+    """The title and the subtitle."""
+    hours = (day.slots.end.iloc[-1] - day.slots.start.iloc[0]).total_seconds() / 3600
+    what = "Settlement" if owner is None else f"Statement for {_names(_only(day, owner))[0]}"
+    return (
+        f"{what}, {day.day}",
+        f"Feeder {day.feeder}. {hours:g} hours, in {day.timezone}. Payment rule: {day.payments}. "
+        "Money is in the currency of the prices.",
+    )
+
+
+def overview(day: Settlement) -> list[Block]:
+    """The DSO's account, each owner's totals, and the gaps."""
+    summary = day.summary
+    account = [[name, show(summary[key])] for key, (name, show) in _SUMMARY.items()]
+    return [
+        Heading("The DSO"),
+        Table(["Item", "Amount"], account),
+        *map(Text, _caveats(day)),
+        Heading("Owners"),
+        _table("Owner", _names(day.owners), day.owners, _owner_columns(day.owners)),
+        Text(_SIGNS),
+        *_gaps(day, day.gaps),
+    ]
+
+
+def statement(day: Settlement, owner: str) -> list[Block]:
+    """One owner's day, slot by slot, with nothing of the others or of the bid."""
+    total, rows = _only(day, owner), day.statements[day.statements.device == owner]
+    both = pd.concat([rows, total])
+    return [
+        _table("Slot", [*_spans(day, rows), "Total"], both, _owner_columns(total)),
+        Text(_SIGNS),
+        *_gaps(day, day.gaps[day.gaps.device.isin([owner, ""])]),
+    ]
+
+
+def write_files(day: Settlement, folder: Path, owner: str | None = None) -> Path:
+    """Write the CSV files and the page, and return the page's path."""
+    if owner is None:
+        name = "settlement"
+        slots = _table("Slot", _spans(day, day.slots), day.slots, _SLOTS)
+        blocks = [*overview(day), Heading("Slots"), slots]
+        about = {"feeder": day.feeder, "day": str(day.day), "timezone": day.timezone}
+        summary = {**about, "payments": day.payments, **day.summary}
+        frames = {
+            name: pd.DataFrame([{**summary, "format_version": FORMAT_VERSION}]),
+            "slots": day.slots,
+            "owners": day.owners,
+            "statements": day.statements,
+            "gaps": day.gaps,
+        }
+    else:
+        name, blocks = f"statement-{owner}", statement(day, owner)
+        frames = {name: day.statements[day.statements.device == owner]}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for stem, frame in frames.items():
+            _write_csv(frame, folder / f"{stem}.csv")
+        write_page(folder / f"{name}.html", *title(day, owner), blocks)
+    except OSError as error:
+        raise InputError(
+            f"{error.filename or folder}: {error.strerror}. Name a folder that can be written."
+        ) from None
+    return folder / f"{name}.html"
+
+
+def as_text(label: str) -> str:
+    """A name that no spreadsheet takes for a formula, number or date, wherever it splits cells."""
+    label = re.sub(r"([;,])(?=[\s\"]*[=+@-])", r"\1'", _printable(label))
+    return label if label[:1].isalpha() else f"'{label}"
+
+
+def _write_csv(frame: pd.DataFrame, path: Path) -> None:
+    frame = frame.copy()
+    for name in frame.select_dtypes("float"):
+        frame[name] = frame[name].round(6) + 0.0
+    for name in frame.columns.intersection(["start", "end"]):
+        frame[name] = _map_distinct(frame[name], lambda time: f"{time:%Y-%m-%dT%H:%M:%SZ}")
+    if "label" in frame:
+        frame["label"] = _map_distinct(frame.label, as_text)
+    frame.to_csv(path, index=False, lineterminator="\n")
+
+
+def _map_distinct(column: pd.Series, change: Callable[[Any], str]) -> pd.Series:
+    return column.map({value: change(value) for value in column.unique()})
+
+
+def _only(day: Settlement, owner: str) -> pd.DataFrame:
+    rows = day.owners[day.owners.device == owner]
+    if rows.empty:
+        like = f" Owners have names like `{day.owners.device[0]}`." if len(day.owners) else ""
+        raise InputError(f"The ledger has nothing for `{owner}` on {day.day}.{like}")
+    return rows
+
+
+def _names(owners: pd.DataFrame) -> list[str]:
+    return [
+        device if label == device else f"{_printable(label)} ({device})"
+        for device, label in zip(owners.device, owners.label, strict=True)
+    ]
+
+
+def _owner_columns(owners: pd.DataFrame) -> _Columns:
+    kinds = set(owners.kind)
+    only_for = {"absorbed_kwh": "battery", "soc": "battery", "curtailed_kwh": "pv"}
+    return {k: v for k, v in _OWNERS.items() if k not in only_for or only_for[k] in kinds}
+
+
+def _table(first: str, names: list[str], frame: pd.DataFrame, columns: _Columns) -> Table:
+    cells = [map(show, frame[key]) for key, (_, show) in columns.items()]
+    header = [first, *(name for name, _ in columns.values())]
+    return Table(header, list(zip(names, *cells, strict=True)))
+
+
+def _spans(day: Settlement, rows: pd.DataFrame) -> list[str]:
+    """Local times. On a day when the clocks change, each has its zone."""
+    ends = (day.slots.start.iloc[0], day.slots.end.iloc[-1])
+    changing = len({time.tz_convert(day.timezone).utcoffset() for time in ends}) > 1
+    form = "%H:%M %Z" if changing else "%H:%M"
+    return [
+        " to ".join(time.tz_convert(day.timezone).strftime(form) for time in span)
+        for span in zip(rows.start, rows.end, strict=True)
+    ]
+
+
+def _caveats(day: Settlement) -> list[str]:
+    slots, notes = day.slots, []
+    bid = slots[slots.quantity_mw.notna()]
+    if day.covered != (slots.start.iloc[0], slots.end.iloc[-1]):
+        (span,) = _spans(day, pd.DataFrame([day.covered], columns=["start", "end"]))
+        notes.append(f"The ledger covers only {span} of this day.")
+    if bid.empty:
+        return [*notes, "There was no bid, so there is no revenue and no imbalance."]
+    metered_share = (bid.metered_s / (bid.end - bid.start).dt.total_seconds()).clip(upper=1)
+    if (metered_share < 1 - 1e-6).any() and bid.revenue.notna().any():
+        notes.append(
+            f"Of the revenue, {_money((bid.revenue * (1 - metered_share)).sum())} is for time that "
+            "was not metered. The imbalance of that time is unknown, and left out."
+        )
+    for lacking, text in (
+        (~bid.accepted, "have no accepted volume, so the bid is taken as accepted in full"),
+        (bid.price.isna(), "have no day-ahead price, and are left out of the revenue"),
+        (bid.shortfall_price.isna(), "have no imbalance prices, and are left out of that cost"),
+    ):
+        if lacking.any():
+            notes.append(f"{lacking.sum()} of {len(bid)} slots {text}.")
+    return notes
+
+
+def _gaps(day: Settlement, gaps: pd.DataFrame) -> list[Block]:
+    if gaps.empty:
+        return [Heading("Gaps"), Text("None.")]
+    shown = gaps.head(MOST_GAPS_SHOWN)
+    rows = [
+        [gap.device or "the feeder", gap.reason, span, _duration(gap.seconds)]
+        for gap, span in zip(shown.itertuples(), _spans(day, shown), strict=True)
+    ]
+    more = f" {len(gaps) - len(shown):,} more are in gaps.csv." if len(gaps) > len(shown) else ""
+    return [
+        Heading("Gaps"),
+        Table(["Where", "Why", "Within", "Length"], rows, text_columns=3),
+        Text(f"Nothing is counted or paid for time without readings.{more}"),
+    ]

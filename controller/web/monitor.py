@@ -1,0 +1,86 @@
+"""What the web server remembers of a controller. A tick costs it the same for any fleet."""
+
+from collections import deque
+from typing import Literal, NamedTuple
+
+from controller.realtime.controller import Controller, Tick
+from controller.realtime.lease import LEASE_TICKS
+from controller.realtime.routes import Routes
+from controller.realtime.service import ControllerService
+from protocol.messages import ControllerState
+
+HISTORY_TICKS = 720
+CLEARED_ALARMS_KEPT = 5
+
+Role = Literal["steering", "standby", "waiting"]
+
+
+class Scene(NamedTuple):
+    """The latest tick, with the network that it was made on, which may since have been reloaded."""
+
+    tick: Tick
+    controller: Controller
+    routes: Routes
+
+
+class Alarm(NamedTuple):
+    kind: str
+    text: str
+    raised_ts: float
+    cleared_ts: float | None = None
+
+
+class Monitor:
+    def __init__(self, service: ControllerService) -> None:
+        self.service = service
+        self.history: deque[ControllerState] = deque(maxlen=HISTORY_TICKS)
+        self.cleared: deque[Alarm] = deque(maxlen=CLEARED_ALARMS_KEPT)
+        self._scene: Scene | None = None
+        self._standing: dict[str, Alarm] = {}
+        self._ticked_s = service.clock.monotonic()
+
+    def observe(self, tick: Tick) -> None:
+        self._scene = Scene(tick, self.service.controller, self.service.routes)
+        self.history.append(tick.state)
+
+    async def run(self) -> None:
+        """Follow every tick, also those spent standing by, which no observer sees."""
+        ticked = self.service.ticked
+        while True:
+            await ticked.reached(ticked.count + 1)
+            self._ticked_s = self.service.clock.monotonic()
+            self.alarms()
+
+    @property
+    def role(self) -> Role:
+        if self.service.lease.holding:
+            return "steering"
+        return "standby" if "standby" in self.service.alarms else "waiting"
+
+    @property
+    def scene(self) -> Scene | None:
+        """None unless this controller steers, since what it last saw is then out of date."""
+        return self._scene if self.role == "steering" else None
+
+    def alarms(self) -> list[Alarm]:
+        """The standing alarms, the oldest first."""
+        ts, before = self.service.clock.now(), self._standing
+        self._standing = {
+            kind: Alarm(kind, text, before[kind].raised_ts if kind in before else ts)
+            for kind, text in self.service.alarms.items()
+        }
+        for kind in before.keys() - self._standing.keys():
+            self.cleared.appendleft(before[kind]._replace(cleared_ts=ts))
+        return list(self._standing.values())
+
+    def problems(self) -> list[str]:
+        """Why this controller could not steer now. The feeder's own troubles are not among them."""
+        service, problems = self.service, []
+        quiet_s = service.clock.monotonic() - self._ticked_s
+        if quiet_s > LEASE_TICKS * service.settings.tick_s:
+            problems.append(f"There has been no tick for {quiet_s:.0f} s.")
+        if "broker" in service.alarms:
+            problems.append(service.alarms["broker"])
+        elif not service.link.connected.is_set():
+            problems.append("There is no connection to the broker.")
+        return problems

@@ -1,0 +1,86 @@
+"""The dashboard's data, as JSON. It is made when a browser asks, and is no public interface."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from controller.grid.checks import user_name
+from controller.grid.distances import from_substations
+from controller.realtime.controller import Controller
+from controller.realtime.routes import Routes
+from controller.web.layout import geographic, schematic, spanning_trees
+from controller.web.monitor import Monitor, Scene
+
+View = dict[str, Any]
+
+_TRENDS = (
+    "ts", "v_max_pu", "v_min_pu", "export_kw", "reference_kw", "alpha_min", "alpha_max",
+    "balancing_price",
+)  # fmt: skip
+_READINGS = ("state", "v_pu", "p_kw", "q_kvar", "available_kw", "soc")
+
+
+def status(monitor: Monitor) -> View:
+    """Small, and asked for often. `tick` changes when there is a new one to fetch."""
+    settings, scene = monitor.service.settings, monitor.scene
+    return {
+        "feeder": settings.feeder,
+        "timezone": settings.timezone,
+        "tick_s": settings.tick_s,
+        "ts": monitor.service.clock.now(),
+        "role": monitor.role,
+        "problems": monitor.problems(),
+        "alarms": [alarm._asdict() for alarm in (*monitor.alarms(), *monitor.cleared)],
+        "tick": scene and f"{scene.controller.epoch}-{scene.tick.state.seq}",
+    }
+
+
+def network(controller: Controller, routes: Routes) -> View:
+    """What changes only with the network. It is slow, and safe to call from a thread."""
+    grid, parents = controller.grid, spanning_trees(controller.grid)
+    names: list[str | None] = [None] * len(parents)  # A hidden node has none.
+    for bus, node in reversed(grid.model.node_of_bus.items()):
+        names[node] = user_name(grid.net, "bus", bus) or str(bus)
+    places = geographic(grid, parents)
+    return {
+        "epoch": controller.epoch,
+        "name": grid.name,
+        "nodes": {
+            "name": names,
+            "parent": [parents[node] for node in range(len(parents))],
+            "v_min_pu": grid.v_min_pu.tolist(),
+            "v_max_pu": grid.v_max_pu.tolist(),
+            "schematic": schematic(parents).tolist(),
+            "map": None if places is None else places.tolist(),
+            "distance": from_substations(grid)[0].tolist(),
+        },
+        "edges": grid.model.edges.tolist(),
+        "devices": {
+            **_columns(controller.devices, ("name", "label", "kind", "node", "capacity_mwh")),
+            "gateway": routes.gateways,
+        },
+    }
+
+
+def live(monitor: Monitor, scene: Scene) -> View:
+    tick = scene.tick
+    return {
+        "epoch": scene.controller.epoch,
+        "state": tick.state,
+        "slot": tick.slot,
+        "v_pu": np.round(tick.estimate.v_pu, 4).tolist(),
+        "devices": {
+            **_columns(tick.telemetry, _READINGS),
+            **_columns(tick.incentives, ("alpha", "beta")),
+        },
+        "trends": _columns(monitor.history, _TRENDS),
+    }
+
+
+def _columns(rows: Iterable[object], keys: Sequence[str]) -> View:
+    """A list for each key. A row that is None gives nulls."""
+    values, nulls = operator.attrgetter(*keys), (None,) * len(keys)
+    table = (nulls if row is None else values(row) for row in rows)
+    return dict(zip(keys, zip(*table, strict=True), strict=True))

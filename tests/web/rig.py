@@ -1,0 +1,93 @@
+"""A real controller service on a real broker, with simulated devices, one tick at a time."""
+
+import contextlib
+
+from controller.grid.network import load_grid
+from controller.realtime.service import FIRST_TICK, ControllerService
+from controller.settings import ControllerSettings
+from edge.agent import Agent
+from protocol.clock import ManualClock
+from protocol.messages import encode
+from protocol.process import running
+from simulator.plant import Plant
+from simulator.profiles import SYNTHETIC_DAY, TICK_S, synthetic_day
+from simulator.trial import prepare
+from tests.helpers import until
+
+NOON_TS = SYNTHETIC_DAY.timestamp() + 12 * 3600
+
+
+def midday(grid=None, slots=(), scenario=None, seconds=3600):
+    profile = synthetic_day(cloudy=True, seed=3).between(NOON_TS, NOON_TS + seconds)
+    return prepare(grid or load_grid("ieee37"), profile, slots, scenario)
+
+
+class Field:
+    """The plant and its agents. Telemetry is handed to each service as its link would hand it."""
+
+    def __init__(self, trial, broker, state_dir):
+        self.trial, self.broker, self.state_dir = trial, broker, state_dir
+        self.clock = ManualClock(trial.ts(0))
+        self.plant = Plant(trial.grid, trial.scenario.plant)
+        settings = trial.device_settings(["simulated"] * len(self.plant.devices))
+        self.agents = [
+            Agent(each, device.nameplate, tick_s=TICK_S, epoch=1)
+            for each, device in zip(settings, self.plant.devices, strict=True)
+        ]
+        self.services = []
+        self.silent = set()
+        self.ticks = 0
+
+    def service(self, **changes):
+        settings = ControllerSettings(
+            **{"feeder": "north", "network": "ieee37", "state_dir": self.state_dir, **changes},
+            broker=self.broker,
+        )
+        service = ControllerService(settings, self.trial.grid, self.clock)
+        service.publish_slots(self.trial.slots)
+        return service
+
+    @contextlib.asynccontextmanager
+    async def run(self, service, work=None):
+        async with running(work or service.run()):
+            await service.link.connected.wait()
+            self.services.append(service)
+            try:
+                yield service
+            finally:
+                self.services.remove(service)
+
+    async def step(self, ticks=1):
+        for _ in range(ticks):
+            self._report()
+            counts = [service.ticked.count for service in self.services]
+            self.clock.advance(FIRST_TICK * TICK_S)
+            for service, count in zip(self.services, counts, strict=True):
+                await service.ticked.reached(count + 1)
+                await until(lambda lease=service.lease: not lease.unanswered)
+                if service.lease.holding:
+                    self._respond(service)
+            self.clock.advance((1 - FIRST_TICK) * TICK_S)
+            self.ticks += 1
+
+    def _report(self):
+        trial, plant, clock = self.trial, self.plant, self.clock
+        plant.step(trial.available_mw(self.ticks), trial.load_share(self.ticks), TICK_S)
+        for agent, device, place in zip(
+            self.agents, plant.devices, trial.grid.devices, strict=True
+        ):
+            telemetry, command = agent.report(device.reading(), clock.monotonic(), clock.now())
+            if command:
+                device.apply(command)
+            for service in self.services if place.name not in self.silent else ():
+                topic = service.topics.telemetry(place.name, place.name)
+                service.link.receive(topic, encode(telemetry))
+
+    def _respond(self, service):
+        names = (device.name for device in service.controller.devices)
+        sent = dict(zip(names, service.last_tick.incentives, strict=True))
+        for index, place in enumerate(self.trial.grid.inverters):
+            incentive = sent.get(place.name)
+            command = incentive and self.agents[index].respond(incentive, self.clock.monotonic())
+            if command:
+                self.plant.inverters[index].apply(command)
