@@ -1,5 +1,6 @@
 """Where the MQTT brokers are, and how to prove who we are to them."""
 
+import contextlib
 import ipaddress
 import os
 import ssl
@@ -17,7 +18,7 @@ class Address(NamedTuple):
     tls: bool
 
     def __str__(self) -> str:
-        return f"{self.host}:{self.port}"
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 class BrokerSettings(Section, frozen=True, kw_only=True):
@@ -75,11 +76,12 @@ class BrokerSettings(Section, frozen=True, kw_only=True):
             raise InputError(f"{self.ca_file}: {error.strerror}. Check `ca_file`.") from None
         if self.cert_file:
             try:
-                context.load_cert_chain(self.cert_file, self.key_file)
+                # An empty passphrase, or OpenSSL would wait for one to be typed.
+                context.load_cert_chain(self.cert_file, self.key_file, password="")
             except OSError as error:
                 raise InputError(
                     f"{self.cert_file}: {error.strerror}. Check that `cert_file` and `key_file` "
-                    "are a readable pair in PEM format."
+                    "are a readable pair in PEM format, with no passphrase."
                 ) from None
         return context
 
@@ -94,8 +96,10 @@ def is_loopback(host: str) -> bool:
 def _parse(url: str) -> Address:
     if "@" in url:  # The message leaves the URL out, since it may hold a password.
         raise ValueError("`urls` holds a user name. Use `username` and `password_file` instead")
-    parts = urlsplit(url)
-    if parts.scheme not in ("mqtt", "mqtts") or not parts.hostname:
-        raise ValueError(f"`urls` holds {url!r}. Write mqtt://HOST:PORT or mqtts://HOST:PORT")
-    tls = parts.scheme == "mqtts"
-    return Address(parts.hostname, parts.port or (8883 if tls else 1883), tls)
+    with contextlib.suppress(ValueError):
+        parts = urlsplit(url)
+        if parts.scheme in ("mqtt", "mqtts") and parts.hostname and parts.port != 0:
+            parts.hostname.encode("idna")  # The resolver would raise on a name that fails this.
+            tls = parts.scheme == "mqtts"
+            return Address(parts.hostname, parts.port or (8883 if tls else 1883), tls)
+    raise ValueError(f"`urls` holds {url!r}. Write mqtt://HOST:PORT or mqtts://HOST:PORT")

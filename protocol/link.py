@@ -11,7 +11,9 @@ import itertools
 import logging
 import random
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
 
 import aiomqtt
 import paho.mqtt.client as paho
@@ -26,6 +28,8 @@ KEEPALIVE_S = 10
 TIMEOUT_S = 5.0
 FIRST_RETRY_S = 0.1
 LONGEST_RETRY_S = 2.0  # under half a tick, so that a broker's return is noticed at once
+FILTERS_A_PACKET = 500
+HUNG_UP = "it hung up. If that lasts, check that it accepts this certificate, or plain MQTT"
 
 Receiver = Callable[[str, bytes], None]
 """Called in the event loop with a topic and a payload. It must not block."""
@@ -46,12 +50,16 @@ class Link:
     ) -> None:
         self.connected = asyncio.Event()
         """Set while the link is up and subscribed."""
+        self.connections = 0
+        """How often the link has come up."""
         self._settings = settings
         self._password = settings.password()
         self._tls = settings.tls_context()
         self._clock = clock
         self._client_id = client_id
         self._subscriptions = subscriptions
+        self._stand_ins: dict[str, frozenset[str]] = {}
+        self._subscribed: set[str] = set()
         self.receive = receive
         self._status_topic = status_topic
         self._status_seq = itertools.count(1)
@@ -72,6 +80,12 @@ class Link:
     def remember(self, topic: str, payload: bytes) -> None:
         """Like `retain`, for a message that the broker has already."""
         self._retained[topic] = payload
+
+    def narrow(self, subscription: str, topics: Iterable[str] | None) -> None:
+        """Hear only these topics in place of one of the subscriptions; with None, all of it."""
+        self._stand_ins[subscription] = frozenset([subscription] if topics is None else topics)
+        if self._paho is not None:
+            self._resubscribe(self._paho)
 
     def announce(self, *, online: bool) -> None:
         """Publish our status. The link does so itself when it connects and when it leaves."""
@@ -115,11 +129,15 @@ class Link:
         inner = client._client
         inner.on_message = self._on_message
         inner.on_publish = None
+        inner.on_disconnect = partial(_on_disconnect, client)
         inner.disable_logger()
         try:
             async with client:
                 await self._subscribe(client)
+                inner.on_subscribe = inner.on_unsubscribe = None
+                self._resubscribe(inner)
                 self._paho = inner
+                self.connections += 1
                 try:
                     self.announce(online=True)
                     for topic, payload in self._retained.items():
@@ -127,7 +145,9 @@ class Link:
                     self.connected.set()
                     log.info("%s: connected to broker %s", self._client_id, address)
                     _honour_cancellation()
-                    await anext(client.messages)  # Yields nothing; raises when the link drops.
+                    with contextlib.suppress(aiomqtt.MqttError):
+                        await anext(client.messages)  # Yields nothing; raises when the link drops.
+                    raise aiomqtt.MqttError("the connection was lost")
                 finally:
                     self.announce(online=False)  # A clean goodbye cancels the will.
                     self._paho = None
@@ -136,10 +156,23 @@ class Link:
                 inner._sock_close()  # aiomqtt leaves it open when the broker does not answer.
 
     async def _subscribe(self, client: aiomqtt.Client) -> None:
+        """One at a time, so that a topic's retained message is in before the next is granted."""
+        self._subscribed = set(self._subscriptions)
         for topic in self._subscriptions:
             (answer,) = await client.subscribe(topic)
             if getattr(answer, "is_failure", False):
                 raise aiomqtt.MqttError(f"may not subscribe to {topic}; check its access rules")
+
+    def _resubscribe(self, inner: paho.Client) -> None:
+        """New filters go first: a message may come twice, but none is missed."""
+        wanted = {
+            topic for each in self._subscriptions for topic in self._stand_ins.get(each, [each])
+        }
+        for topics in _packets(wanted - self._subscribed):
+            inner.subscribe([(topic, 0) for topic in topics])
+        for topics in _packets(self._subscribed - wanted):
+            inner.unsubscribe(topics)
+        self._subscribed = wanted
 
     def _on_message(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
         try:
@@ -161,6 +194,20 @@ class Link:
                 online=1 if online else 0,
             )
         )
+
+
+def _on_disconnect(client: aiomqtt.Client, *details: Any) -> None:
+    """Fail at once whatever awaits the broker's answer. aiomqtt would wait for its time-out."""
+    answers: list[asyncio.Future[Any]] = [client._connected, *client._pending_subscribes.values()]
+    for answer in answers:
+        if not answer.done():
+            answer.set_exception(aiomqtt.MqttError(HUNG_UP))
+    client._on_disconnect(*details)
+
+
+def _packets(topics: set[str]) -> list[list[str]]:
+    listed = sorted(topics)
+    return [listed[at : at + FILTERS_A_PACKET] for at in range(0, len(listed), FILTERS_A_PACKET)]
 
 
 def _honour_cancellation() -> None:

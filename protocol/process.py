@@ -49,11 +49,14 @@ def notify_systemd(state: str) -> None:
 
 
 def run_until_signalled(service: Coroutine[Any, Any, None]) -> None:
-    """Run a service. SIGINT and SIGTERM cancel it once, so that it can leave a safe state."""
+    """Run a service. A signal to stop cancels it once, so that it can leave a safe state."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # A closed terminal, unless under nohup.
+        numbers.append(signal.SIGHUP)
 
     async def supervise() -> None:
         task = asyncio.create_task(service)
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in numbers:
             asyncio.get_running_loop().add_signal_handler(
                 number, lambda: task.cancelling() or task.cancel()
             )
