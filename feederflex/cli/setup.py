@@ -1,0 +1,94 @@
+"""Setting up a site: `init`, `certify` and `broker`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from feederflex.cli import terminal
+from protocol.errors import InputError
+
+Folder = Annotated[Path, Argument(metavar="DIR", help="The site's folder.")]
+
+
+def init(
+    folder: Folder,
+    case: Annotated[Literal["ieee37"] | None, Option(help="The default network.")] = None,
+    network: Annotated[
+        Path | None, Option(metavar="FILE", help="A pandapower network, JSON or Excel.")
+    ] = None,
+    feeder: Annotated[
+        str | None, Option(metavar="NAME", help="Its name in topics. By default the network's.")
+    ] = None,
+    tls: Annotated[
+        bool, Option("--tls", help="Make a private CA, certificates and a broker's access rules.")
+    ] = False,
+    ca: Annotated[
+        Path | None, Option(metavar="DIR", help="Like --tls, with the CA of another site.")
+    ] = None,
+    broker: Annotated[
+        list[str] | None,
+        Option(metavar="HOST[:PORT]", help="By default this machine. Repeat it for a cluster."),
+    ] = None,
+    gateway_per_device: Annotated[
+        bool, Option("--gateway-per-device", help="As in the field. By default one serves all.")
+    ] = False,
+    real: Annotated[
+        list[str] | None,
+        Option(metavar="DEVICE=ADDRESS", help="A real inverter, on a gateway of its own."),
+    ] = None,
+    modbus_port: Annotated[
+        int, Option(metavar="N", min=1, max=65535, help="The simulated devices' first port.")
+    ] = 15020,
+) -> None:
+    """Write settings for a controller, gateways and a simulated plant, which run as they are."""
+    if case and network:
+        raise InputError("Give --case or --network, not both.")
+    from simulator.site import plan_site, start_commands, write_site
+
+    plan = plan_site(
+        network or case or "ieee37",
+        feeder=feeder,
+        brokers=broker or (),
+        tls=tls,
+        ca_site=ca,
+        gateway_per_device=gateway_per_device,
+        real=real or (),
+        modbus_port=modbus_port,
+    )
+    write_site(folder, plan)
+    terminal.say(f"Wrote {folder} for the {len(plan.grid.devices)} devices of {plan.feeder}.")
+    if plan.tls:
+        terminal.say(f"Whoever has {folder / 'tls/ca.key'} can pose as the broker. Keep it apart.")
+    terminal.say("Run each of these in a terminal of its own, in any order:")
+    print("\n".join(start_commands(folder, plan)))
+
+
+def certify(
+    folder: Folder,
+    gateways: Annotated[
+        list[str] | None, Argument(metavar="[GATEWAY]...", help="Gateways that need a certificate.")
+    ] = None,
+    service: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="broker, controller, standby, nightly or monitor."),
+    ] = None,
+) -> None:
+    """Issue certificates, and rewrite the access rules to admit just those in the folder."""
+    from simulator import site
+
+    print(*site.certify(folder, gateways or (), service or ()), sep="\n")
+    terminal.say("The rules take effect once the broker has them and gets SIGHUP.")
+
+
+def broker(
+    port: Annotated[int, Option(metavar="N", min=1, max=65535, help="Its MQTT port.")] = 1883,
+) -> None:
+    """Run an MQTT broker for the bench: on loopback, with no access rules."""
+    from protocol.process import run_until_signalled
+    from simulator.broker import LOOPBACK, serve_broker
+
+    run_until_signalled(serve_broker(port, lambda: print(f"mqtt://{LOOPBACK}:{port}", flush=True)))
+
+
+COMMANDS = (init, certify, broker)

@@ -1,0 +1,18 @@
+import pytest
+
+from tests.system.rig import Processes, Site, new_site
+
+
+@pytest.fixture
+def processes(tmp_path):
+    started = Processes(tmp_path)
+    yield started
+    started.close()
+
+
+@pytest.fixture
+def make_site(tmp_path, processes):
+    def make(name="site", *arguments, **flags):
+        return Site(processes, tmp_path / name, new_site(tmp_path / name, *arguments, **flags))
+
+    return make
