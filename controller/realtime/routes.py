@@ -4,6 +4,7 @@ A device is heard only through the gateway that the settings give it, so no gate
 another's devices.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 
 from controller.grid.devices import Device
@@ -19,6 +20,7 @@ class Routes:
         behind = {name: gateway for gateway, names in settings.gateways.items() for name in names}
         pairs = [(behind.get(device.name, device.name), device.name) for device in devices]
         self.gateways = [gateway for gateway, _ in pairs]
+        self.devices_behind = Counter(self.gateways)
         self.incentive_topics = [topics.incentive(*pair) for pair in pairs]
         self.device_of_topic = {topics.telemetry(*pair): index for index, pair in enumerate(pairs)}
         self.unknown = sorted(behind.keys() - {device.name for device in devices})

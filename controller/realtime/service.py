@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from controller.grid.network import Grid
 from controller.realtime import snapshot
 from controller.realtime.controller import Controller, Tick
+from controller.realtime.floods import Floods
 from controller.realtime.lease import LEASE_TICKS, Lease
 from controller.realtime.routes import Routes, voltage_meters
 from controller.realtime.strategy import StrategyFactory
@@ -28,6 +29,7 @@ MESSAGES_A_TICK = 10  # from one device; more are dropped unread
 SLOTS_KEPT_S = 86_400.0  # after their end
 SLOTS_PUBLISHED = 1000  # fit in one message, and cover ten days of quarter-hours
 STATE_FILE = "state.npz"
+STRANGERS = "unknown gateways"
 STANDBY_ALARM = "Another controller holds this feeder. This one stands by."
 BROKER_ALARM = "No prices go out: the broker is away, or its access rules refuse this controller."
 
@@ -57,9 +59,11 @@ class ControllerService:
         self.topics = topics = Topics(settings.feeder)
         self._strategy = strategy
         self._heard: Counter[int] = Counter()
+        self._floods = Floods()
         self._unsaved = asyncio.Event()
         self._state_file = settings.state_dir / STATE_FILE
         self._schedules = 0
+        self._unsent_slots: tuple[Slot, ...] = ()
         self._tick_alarms: set[str] = set()
 
         self.controller, self.routes = self.prepare(grid)
@@ -115,10 +119,13 @@ class ControllerService:
             if (telemetry := latest[index]) and topic in routes.device_of_topic:
                 controller.inbox.accept(routes.device_of_topic[topic], telemetry, now_s)
         self.controller, self.routes = controller, routes
+        self._listen()
 
     def publish_slots(self, slots: Sequence[Slot]) -> None:
         """Take up a bid, and publish the whole schedule that results."""
         self._take_slots(slots)
+        if not self.link.connected.is_set():
+            self._unsent_slots = tuple(slots)
         self._schedules += 1
         shown = self.controller.slots[:SLOTS_PUBLISHED]
         schedule = Schedule(seq=self._schedules, ts=self.clock.now(), slots=shown)
@@ -135,8 +142,20 @@ class ControllerService:
             self.alarms[kind] = text
 
     def _receive(self, topic: str, payload: bytes) -> None:
-        if not self._take(topic, payload):
-            self.dropped_messages += 1
+        if self._take(topic, payload):
+            return
+        self.dropped_messages += 1
+        if topic.endswith("/telemetry"):
+            gateway = topic.rsplit("/", 3)[1]
+            devices = self.routes.devices_behind[gateway]
+            if self._floods.count(gateway if devices else STRANGERS, devices, len(payload)):
+                self._listen()
+
+    def _listen(self) -> None:
+        """A filter cannot leave one gateway out, so while one is muted the others are listed."""
+        muted, telemetry = self._floods.muted, self.topics.telemetry
+        heard = (telemetry(name, "+") for name in self.routes.devices_behind if name not in muted)
+        self.link.narrow(telemetry("+", "+"), heard if muted else None)
 
     def _take(self, topic: str, payload: bytes) -> bool:
         now_s = self.clock.monotonic()
@@ -149,6 +168,8 @@ class ControllerService:
         elif topic == self.topics.bid and (schedule := decode(payload, Schedule)):
             self._take_slots(schedule.slots)
             self.link.remember(topic, payload)
+            if self._unsent_slots and not self.link.connected.is_set():
+                self.publish_slots(self._unsent_slots)  # They are newer than what the broker kept.
         elif topic == self.topics.controller_status and (status := decode(payload, Status)):
             if self.lease.holding and not status.online:  # A standby has left, not we.
                 self.link.announce(online=True)
@@ -165,18 +186,18 @@ class ControllerService:
         started_s = time.perf_counter()
         now_s, ts = self.clock.monotonic(), self.clock.now()
         self._heard.clear()
+        self._review_floods()
+        if self.link.connected.is_set():
+            self._unsent_slots = ()
         if not self._hold_lease(now_s, ts):
+            self._set_tick_alarms({})
             return
         tick = self.controller.tick(now_s, ts)
         for topic, incentive in zip(self.routes.incentive_topics, tick.incentives, strict=True):
             if incentive is not None:
                 self.link.send(topic, encode(incentive))
 
-        for kind in self._tick_alarms - tick.alarms.keys():
-            self.set_alarm(kind, None)
-        for kind, text in tick.alarms.items():
-            self.set_alarm(kind, text)
-        self._tick_alarms = set(tick.alarms)
+        self._set_tick_alarms(tick.alarms)
         tick.alarms.update(self.alarms)
         tick.state.alarms = len(tick.alarms)
         tick.state.missed_ticks = self.missed_ticks
@@ -190,6 +211,21 @@ class ControllerService:
                 observer(tick)
             except Exception:  # Watching and bookkeeping must never stop control.
                 log.exception("An observer of the tick failed")
+
+    def _set_tick_alarms(self, alarms: dict[str, str]) -> None:
+        for kind in self._tick_alarms - alarms.keys():
+            self.set_alarm(kind, None)
+        for kind, text in alarms.items():
+            self.set_alarm(kind, text)
+        self._tick_alarms = set(alarms)
+
+    def _review_floods(self) -> None:
+        names = ", ".join(sorted(self._floods.muted)[:5])
+        self.set_alarm(
+            "flood", f"Flooding, and not listened to for now: {names}." if names else None
+        )
+        if self._floods.tick():
+            self._listen()
 
     def _hold_lease(self, now_s: float, ts: float) -> bool:
         held = self.lease.holding
