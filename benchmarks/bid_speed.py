@@ -1,6 +1,7 @@
 """How fast the bid is on a real Nord Pool day with every block, scaled so that we move the price.
 
-Each time is that of the whole command, from starting Python to the written file.
+Each time is that of the whole command, from starting Python to the written file. The ratio is
+of CPU time, which other work on the machine disturbs less.
 
     FEEDERFLEX_REAL_DATA=... python -m benchmarks.bid_speed [cbc|highs]
 """
@@ -51,11 +52,14 @@ def timed(label: str, curves: Path, forecast: Path, *flags: str) -> tuple[float,
     out = forecast.with_name("bid.csv")
     files = ("--curves", curves, "--forecast", forecast, "--out", out)
     command = [sys.executable, "-m", "feederflex", "bid", *files, *FLAGS, *flags]
-    started = time.perf_counter()
+    started, used_s = time.perf_counter(), sum(os.times()[:4])
     said = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    seconds = time.perf_counter() - started
-    print(f"{label:<20}{seconds:7.1f} s   {said.partition('. The bid')[0]}", flush=True)
-    return seconds, pd.read_csv(out)
+    wall_s, cpu_s = time.perf_counter() - started, sum(os.times()[:4]) - used_s
+    print(
+        f"{label:<12}{wall_s:7.1f} s{cpu_s:7.1f} s CPU   {said.partition('. The bid')[0]}",
+        flush=True,
+    )
+    return cpu_s, pd.read_csv(out)
 
 
 def main() -> None:

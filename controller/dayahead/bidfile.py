@@ -35,8 +35,9 @@ def read_schedule(
     Imbalance prices that it lacks follow from its day-ahead price by `rule`, or by the paper's.
     """
     table = Table(load_sheet(source, options, "bid"), ("start", "quantity_mw"), options)
-    quantity_mw = table.megawatts("quantity_mw")
-    if table.has("format_version"):
+    ours = table.has("format_version")
+    quantity_mw = table.megawatts("quantity_mw", stated_unit=not ours)
+    if ours:
         table.require(
             ~(table.numbers("format_version", blanks=True) > FORMAT_VERSION),
             "format_version",

@@ -25,13 +25,17 @@ def add_market(block: Any, market: Market, sale_range_mw: Range) -> None:
         for side, curve in ((SELLS, market.supply), (BUYS, market.demand))
         for price, mw in zip(*curve.blocks(), strict=True)
     ]
-    lowest, highest = min(rival[1] for rival in rivals), max(rival[1] for rival in rivals)
+    # The narrower the range of the price, the smaller each big M can be.
+    lowest, highest = (
+        market.price_range(sale_range_mw[1])[0],
+        market.price_range(sale_range_mw[0])[1],
+    )
     block.price = pyo.Var(bounds=(lowest, highest))
 
     block.rival = pyo.Block(range(len(rivals)))
     net_supply, cost = 0, 0
     for order, (side, price, mw) in zip(block.rival.values(), rivals, strict=True):
-        gains = side * (lowest - price), side * (highest - price)
+        gains = side * (lowest - price), side * (highest - price), 0.0
         _add_order(order, side * (block.price - price), mw, mw, (min(gains), max(gains)))
         net_supply += side * order.accepted
         cost += side * price * order.accepted + mw * order.mu_max

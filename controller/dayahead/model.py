@@ -95,7 +95,7 @@ def _add_slot(block: Any, problem: SlotProblem, settings: BidSettings) -> "_Cuts
         kkt.add_decision_rule(block, Moments.of(problem.samples_mw))
         return None
     cuts = _Cuts(block, problem)
-    likely_mw = problem.best_position_mw(steps.price)
+    likely_mw = np.clip(problem.best_position_mw(steps.price), *problem.position_range_mw)
     if problem.battery_mw == 0:
         likely_mw = np.clip(likely_mw, steps.low_mw, steps.high_mw)
     cuts.add_near(float(np.median(likely_mw)))

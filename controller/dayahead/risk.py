@@ -1,7 +1,7 @@
 """Risk models: from samples of net output to the distribution that a bid is hedged against.
 
 A risk model is a set of distributions, and a bid minimises the worst expected cost over the set.
-In each set here, one distribution is the worst for every bid and every pair of imbalance prices,
+For each set here, one distribution gives that cost for every bid and all imbalance prices,
 so a model comes down to finding that one. docs/day-ahead-method.md has the arguments.
 """
 

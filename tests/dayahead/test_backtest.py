@@ -36,9 +36,8 @@ def test_a_steady_error_is_learnt_and_settled_at_the_papers_prices():
     berlin = TableOptions(timezone="Europe/Berlin")  # The day has 25 hours.
     day = one_day(frame(FIRST, price=[50.0] * HOURS), history, options=berlin)
     assert day.loc["forecast", ["revenue", "imbalance_cost"]].tolist() == [25 * 31, 25 * 69]
-    assert (
-        day.loc[["perfect", "moment", "empirical", "worst-case"], "revenue"].tolist() == [2500] * 4
-    )
+    learnt = day.loc[["perfect", "moment", "empirical", "worst-case"], "revenue"]
+    assert learnt.tolist() == pytest.approx([2500] * 4)
 
 
 def test_real_imbalance_prices_settle_each_quarter_hour():

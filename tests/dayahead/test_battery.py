@@ -96,8 +96,13 @@ def test_a_price_maker_with_a_battery_against_brute_force(seed):
             curves=curves(*markets),
             forecast=frame(pv_mw=[2.0] * 3, load_mw=0.5),
             samples=stacked(samples, ["pv_mw"]),
-            capacity_mw=4, risk="empirical", formulation=formulation, solver=solver,
-            battery_mw=1, battery_mwh=1, battery_efficiency=efficiency,
+            capacity_mw=4,
+            risk="empirical",
+            formulation=formulation,
+            solver=solver,
+            battery_mw=1,
+            battery_mwh=1,
+            battery_efficiency=efficiency,
         )
         totals.append(found["worst_case_cost"].sum())
         power = found["battery_mw"].to_numpy()

@@ -36,6 +36,7 @@ def test_a_bid_is_plain_csv_in_utc_and_reads_back(long_day, tmp_path):
     ]
     slots = read_schedule(tmp_path / "bid.csv")
     assert slots == to_slots(long_day)
+    assert slots == read_schedule(tmp_path / "bid.csv", TableOptions(unit="kW"))
     assert (len(slots), slots[0].surplus_price, slots[0].shortfall_price) == (100, 24.5, 119)
 
 

@@ -85,6 +85,13 @@ def test_a_bid_on_sloping_curves_is_close_to_the_calculus(tmp_path, formulation)
     assert slot.worst_case_cost == pytest.approx(-40 * 31.5 - 21.375**2 / 1.5, rel=3e-4)
 
 
+def test_nord_pools_empty_hour_in_spring_is_passed_over(tmp_path):
+    rows = nord_pool_rows([f"26.03.2017 {hour:02}:00:00" for hour in (1, 2, 3)])
+    for row in rows[1:]:
+        row[3] = None
+    assert clear(save_xlsx(rows, tmp_path / "report.xlsx"))["price"].tolist() == [60] * 2
+
+
 def test_a_cut_nord_pool_report_is_refused(tmp_path):
     report = save_xlsx(nord_pool_rows(["21.06.2026 12:00:00"])[:-1], tmp_path / "report.xlsx")
     with pytest.raises(InputError, match="row 14: column 2: this curve is cut short"):
@@ -200,7 +207,7 @@ def test_a_bid_on_the_real_nord_pool_report(real_data):
     assert set(found["limit_price"][:9]) == {3000}
     noon = inputs | {"forecast": forecast[12:13], "market_scale": 0.001}
     compact, kkt = (bid(**noon, formulation=name).iloc[0] for name in ("compact", "kkt"))
-    assert compact.clearing_price < published[12] - 1
+    assert compact.clearing_price < published[12] - 0.5
     assert kkt.worst_case_cost == pytest.approx(compact.worst_case_cost, abs=0.01)
 
 

@@ -63,8 +63,11 @@ def test_random_markets_against_brute_force(seed):
                 curves=curves(*markets),
                 forecast=frame(pv_mw=[2.5] * 4, load_mw=loads),
                 samples=stacked(samples, ["pv_mw"]),
-                capacity_mw=4, transmission_mw=line, risk=risk,
-                formulation=formulation, solver=solver,
+                capacity_mw=4,
+                transmission_mw=line,
+                risk=risk,
+                formulation=formulation,
+                solver=solver,
             )
             slack = 0.05 if risk == "moment" else 1e-3  # of the grid, off a smooth optimum
             assert found["worst_case_cost"].tolist() == pytest.approx(best, abs=slack)

@@ -26,8 +26,8 @@ def read(sheet: Sheet, options: TableOptions, area: str | None) -> MarketData:
     hours = [
         _Hour(sheet, 2 * index + 2, labels, values, mark)
         for index, (labels, values) in enumerate(zip(columns[0::2], columns[1::2], strict=False))
-        if any(values[20:])  # The hour that spring skips has no curves.
     ]
+    hours = [hour for hour in hours if hour.has_curves()]  # The hour that spring skips has none.
     if not hours:
         raise InputError(f"{sheet.name}: the report holds no curves. Download it again.")
 
@@ -58,6 +58,10 @@ class _Hour:
         self._column = column
         self._labels = [str(label).lower() for label in labels]
         self._mark = mark
+
+    def has_curves(self) -> bool:
+        cells = zip(self._labels, self.values, strict=True)
+        return any(label == "volume value" and value != "" for label, value in cells)
 
     def market(self) -> Market:
         buy, sell = self.row("buy curve"), self.row("sell curve")
