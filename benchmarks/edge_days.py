@@ -1,6 +1,6 @@
 """The agents through whole days on `ieee37`: with no sensor, with no controller, and their writes.
 
-The synthetic day is there to show that nothing is tuned to the two real ones.
+A synthetic day of broken cloud runs beside the two real ones.
 
     FEEDERFLEX_REAL_DATA=... python -m benchmarks.edge_days
 """
@@ -9,6 +9,7 @@ import asyncio
 import dataclasses
 import datetime as dt
 import os
+from collections import deque
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,9 @@ SWING_PU = 0.0005
 
 def days() -> dict[str, Trial]:
     folder = Path(os.environ["FEEDERFLEX_REAL_DATA"], "profiles")
-    trials = {day: load_trial(profile=folder / f"{day}.csv", gamma=0) for day in ("cloudy", "clear")}
+    trials = {
+        day: load_trial(profile=folder / f"{day}.csv", gamma=0) for day in ("cloudy", "clear")
+    }
     clear = trials["clear"]
     made_up = prepare(clear.grid, synthetic_day(cloudy=True, seed=7), scenario=clear.scenario)
     return trials | {"synthetic": made_up}
@@ -36,10 +39,9 @@ def days() -> dict[str, Trial]:
 
 def run_counting_writes(trial: Trial) -> tuple[Run, np.ndarray]:
     """Each set-point is one Modbus request to a device with model 123."""
-    latest: list = []
-    watchers = Watchers(observers=[lambda tick: latest.__setitem__(slice(None), tick.telemetry)])
-    run = asyncio.run(run_trial(trial, watchers=watchers))
-    return run, np.array([told.writes for told in latest if told and told.kind != "meter"])
+    latest = deque(maxlen=1)
+    run = asyncio.run(run_trial(trial, watchers=Watchers(observers=[latest.append])))
+    return run, np.array([told.writes for told in latest[0].telemetry if told.kind != "meter"])
 
 
 def estimation(name: str, trial: Trial) -> None:
@@ -57,17 +59,23 @@ def estimation(name: str, trial: Trial) -> None:
         )
 
 
+def swings(v_pu: np.ndarray) -> int:
+    """How often the voltage turns round. Hunting would show as more than the sun alone causes."""
+    moves = np.diff(v_pu)
+    moves = moves[np.abs(moves) > SWING_PU]
+    return int((moves[1:] * moves[:-1] < 0).sum())
+
+
 def dead_controller(name: str, trial: Trial) -> None:
     scenario = replace(trial.scenario, faults=(Fault(kind="controller_down", at=DEATH),))
     run = asyncio.run(run_trial(dataclasses.replace(trial, scenario=scenario)))
-    v_pu = run.v_max_pu[trial.tick_at(DEATH, "The controller's death") :]
-    later = v_pu[GRACE_TICKS:]
-    moves = np.diff(later)
-    moves = moves[np.abs(moves) > SWING_PU]
+    first = trial.tick_at(DEATH, "The controller's death")
+    later = run.v_max_pu[first + GRACE_TICKS :]
+    uncontrolled = asyncio.run(run_trial(trial, "none")).v_max_pu[first + GRACE_TICKS :]
     print(
-        f"{name:10}no controller from {DEATH:%H:%M}: peak {v_pu.max():.4f} pu; after 2 minutes "
-        f"{later.max():.4f} pu, {TICK_S * (later > 1.05).sum():.0f} s above 1.05, "
-        f"{(moves[1:] * moves[:-1] < 0).sum()} swings over {SWING_PU} pu; "
+        f"{name:10}no controller from {DEATH:%H:%M}: peak {run.v_max_pu[first:].max():.4f} pu; "
+        f"after 2 minutes {later.max():.4f} pu, {TICK_S * (later > 1.05).sum():.0f} s above 1.05, "
+        f"{swings(later)} swings ({swings(uncontrolled)} with no control); "
         f"curtails {run.summary['curtailed_kwh']:,.0f} kWh"
     )
 

@@ -10,13 +10,14 @@ from typing import Literal, NamedTuple
 from edge import safety
 from edge.device import Command, Reading
 from edge.drivers import DeviceError, Driver
-from edge.drivers.actuator import Actuator
+from edge.drivers.actuator import Actuator, write_raw
 from edge.drivers.batches import Write, pieces, snapshot
 from edge.drivers.driver import Found
 from edge.settings import DeviceSettings, GatewaySettings
 from protocol.clock import Clock, WallClock
 from protocol.errors import FeederflexError, InputError
 from protocol.settings import load_settings
+from protocol.sunspec import Registers
 
 STEP = 0.1  # of the rating
 CLOSE = 0.25  # of the step: this near to its set-point, a device has followed
@@ -145,38 +146,36 @@ class _Trial:
         self, actuator: Actuator, measured: float, neutral: float
     ) -> AsyncIterator[None]:
         """Afterwards, put back each point of this control, one by one, as it was."""
-        unit, control = self._driver.unit, actuator.control
-        spans = pieces(control.written())
-        found, writes = await snapshot(unit, spans, bridge=False), unit.writes
+        found = await self._snapshot(actuator)
         # A write-only set-point reads as nothing, or as a zero that the output gives the lie to.
-        in_force = actuator.in_force_kw(found)
-        untrue = in_force == 0.0 and not self._near(measured, 0.0)
-        guessed = untrue or control.setpoint.raw(found) is None
+        untrue = actuator.in_force_kw(found) == 0.0 and not self._near(measured, 0.0)
+        unknown = untrue or actuator.control.setpoint.raw(found) is None
         try:
             yield
         finally:
-            if unit.writes > writes or not actuator.refused:
-                now = await snapshot(unit, spans, bridge=False)
-                undo = {
-                    point.address: Write(point.address, tuple(found[c] for c in point.cells))
-                    for point in control.written()
-                    if point.raw(found) not in (None, point.raw(now))
-                }
-                if guessed:
-                    undo |= {write.address: write for write in actuator.setpoint_writes(neutral)}
-                await self._put_back(actuator, undo)
+            guesses = actuator.setpoint_writes(neutral) if unknown and not actuator.refused else []
+            try:
+                await self._put_back(actuator, found, guesses)
+            except DeviceError as error:
+                raise DeviceError(f"{error}, so the trial step may be STILL IN FORCE") from None
 
-    async def _put_back(self, actuator: Actuator, undo: dict[int, Write]) -> None:
-        writes, enable = list(undo.values()), actuator.control.enable
+    async def _snapshot(self, actuator: Actuator) -> Registers:
+        return await snapshot(self._driver.unit, pieces(actuator.control.written()), bridge=False)
+
+    async def _put_back(self, actuator: Actuator, found: Registers, guesses: list[Write]) -> None:
+        now, enable = await self._snapshot(actuator), actuator.control.enable
+        undo = {
+            point.address: Write(point.address, tuple(found[cell] for cell in point.cells))
+            for point in actuator.control.written()
+            if point.raw(found) not in (None, point.raw(now))
+        } | {write.address: write for write in guesses}
+        writes = list(undo.values())
         if enable and enable.address in undo:  # It was off: switch off before the rest changes.
             writes.sort(key=lambda write: write.address != enable.address)
-        elif enable and self._found.survey.profile.enable != "once":
-            writes += actuator.standing_writes(None)[-1:]
-        try:
-            for write in writes:
-                await self._steering.writer.write([write])
-        except DeviceError as error:
-            raise DeviceError(f"{error}, and so the trial step is STILL IN FORCE") from None
+        elif enable and writes and self._found.survey.profile.enable != "once":
+            writes.append(write_raw(enable, enable.value))
+        for write in writes:
+            await self._steering.writer.write([write])
 
 
 def _voltage_change(before: Reading, during: Reading, after: Reading) -> float | None:

@@ -14,6 +14,8 @@ VAR_SPAN_PU = (0.025, 0.005)  # vars start, and are full, this far inside either
 WATT_SPAN_PU = (-0.010, 0.005)  # the limit starts to fall, and is zero, this far from v_max
 VAR_PACE = 0.06  # the part of the way that is gone in a tick
 WATT_PACE = 0.03
+RELEASE_PACE = 0.02  # Vars linger through a cloud, since the sun returns faster than they could.
+LEAD = 0.05  # A limit this far above the output stops rising, or a cloud would wind it up.
 IDLE_SLEW = 0.25  # a battery's way to idle, in a tick
 RETURN_SLEW = 0.05  # the way back to prices, in a tick; a limit comes down twice as fast
 
@@ -40,8 +42,10 @@ class Fallback:
         p_kw, q_kvar = self._curves(v_pu)
         if p_kw < output_kw < self.p_kw:  # The part of a limit above the output does nothing.
             self.p_kw = output_kw
-        self.p_kw += WATT_PACE * (p_kw - self.p_kw)
-        self.q_kvar += VAR_PACE * (q_kvar - self.q_kvar)
+        if p_kw < self.p_kw or self.p_kw < output_kw + LEAD * self._nameplate.rating_kva:
+            self.p_kw += WATT_PACE * (p_kw - self.p_kw)
+        releasing = q_kvar == 0.0
+        self.q_kvar += (RELEASE_PACE if releasing else VAR_PACE) * (q_kvar - self.q_kvar)
 
     def rejoin(self, p_kw: float, q_kvar: float, output_kw: float, available_kw: float) -> bool:
         """Go one tick towards what the prices ask. True once it is there."""

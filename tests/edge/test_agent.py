@@ -228,3 +228,21 @@ def test_charge_stays_within_its_limits_even_if_the_gateway_dies(alpha, limit, t
         rig.device.advance(0, 5)
     assert 0.2 <= rig.device.soc <= 0.8 and rig.device.p_kw == 0
     assert ticks < 400 or rig.device.soc == approx(limit, abs=0.005)
+
+
+def test_after_a_cloud_the_estimate_catches_up_within_a_few_ticks():
+    rig = pv(90.0, sensor=False)
+    for rig.sun_kw in (90.0, 90.0, 60.0, 30.0, 30.0, 30.0, 30.0):
+        rig.price(0.03)
+    rig.sun_kw = 90.0
+    assert rig.price(0.03, count=8).p_kw > 80
+
+
+def test_a_cloud_does_not_wind_the_local_limit_up():
+    rig = pv()
+    rig.price(0.18)
+    rig.sun_kw = 20.0
+    rig.tick(100)
+    rig.sun_kw = 100.0
+    assert rig.tick().p_kw == approx(50)
+    assert rig.tick(200).p_kw > 99
