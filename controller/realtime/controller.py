@@ -16,7 +16,7 @@ from controller.realtime.balancing import NO_BALANCING, Balancer
 from controller.realtime.estimate import Estimate, Estimator
 from controller.realtime.gradient import Gradient
 from controller.realtime.lookahead import Lookahead
-from controller.realtime.readings import Inbox, tabulate
+from controller.realtime.readings import Inbox
 from controller.realtime.settings import ControlSettings
 from controller.realtime.strategy import Memory, Prices, Situation, StrategyFactory, no_prices
 from protocol.messages import ControllerState, Incentive, Slot, State, Telemetry
@@ -83,8 +83,7 @@ class Controller:
     def tick(self, now_s: float, ts: float) -> Tick:
         """`now_s` is monotonic and ages the readings; `ts` is the date and picks the slot."""
         self._seq += 1
-        telemetry = self.inbox.fresh(now_s)
-        readings = tabulate(telemetry)
+        telemetry, readings = self.inbox.fresh(now_s)
         estimate = self._estimator.update(readings)
         slot = self._slot_at(ts)
         balance = self._balancer.update(slot, ts, estimate.export_mw if estimate.metered else None)

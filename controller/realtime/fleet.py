@@ -21,7 +21,7 @@ INVERTER = record_type(
     controls_q=bool,
     p_mw=float,
     q_mvar=float,
-    # The owner's envelope. An axis that prices cannot move is shrunk to a point.
+    # The owner's envelope. Where prices cannot move p, its range is shrunk to a point.
     p_min_mw=float,
     p_preferred_mw=float,
     p_max_mw=float,
@@ -56,9 +56,10 @@ def update_fleet(fleet: Records, readings: Records) -> None:
         q = _known(reading.q_mvar, 0.0)
         inverter.absurd = abs(p) > most or abs(q) > most
         inverter.measured = not (math.isnan(p) or inverter.absurd)
-        inverter.controls_p = inverter.measured and not asleep and reading.controls_p == 1
-        inverter.controls_q = inverter.measured and not asleep and reading.controls_q == 1
-        inverter.q_max_mvar = min(reading.q_max_mvar, most) if inverter.controls_q else 0.0
+        awake = inverter.measured and not asleep
+        inverter.controls_p = awake and reading.controls_p == 1
+        inverter.controls_q = awake and reading.controls_q == 1
+        inverter.q_max_mvar = min(reading.q_max_mvar, most) if awake else 0.0
         if not inverter.measured:
             continue
         inverter.p_mw, inverter.q_mvar = p, q

@@ -8,7 +8,9 @@ from controller.realtime.saddle import Model
 from controller.realtime.settings import ControlSettings
 from controller.realtime.strategy import Prices, Situation
 
-MAX_ITERATIONS = 100  # a tick; the next tick carries on from where this one stops
+# Most ticks need few iterations. A hard one stops here, and the next carries on from there.
+LARGE_FEEDER_NODES = 10_000
+LARGE_FEEDER_ITERATIONS, SMALL_FEEDER_ITERATIONS = 100, 400
 
 
 class Lookahead:
@@ -16,6 +18,8 @@ class Lookahead:
         self._grid = grid
         self._limits = build_limits(grid, settings)
         self._owners = new_owners(len(grid.inverters), settings)
+        scaled = LARGE_FEEDER_ITERATIONS * LARGE_FEEDER_NODES // len(grid.load_mva)
+        self._budget = min(max(scaled, LARGE_FEEDER_ITERATIONS), SMALL_FEEDER_ITERATIONS)
         self.memory = {"duals": self._limits.duals, "owners": self._owners}
         self.iterations = 0
         """How many the last tick took."""
@@ -27,5 +31,5 @@ class Lookahead:
             circuit.pattern, estimate.flow.jacobian, self._limits, estimate.fleet, self._owners
         )
         learn(self._owners, estimate.fleet, readings)
-        self.iterations = plan(model, circuit, branches, estimate, balance, MAX_ITERATIONS)
+        self.iterations = plan(model, circuit, branches, estimate, balance, self._budget)
         return Prices(*published_prices(model), headroom(model), float(self._limits.duals[BALANCE]))

@@ -1,6 +1,5 @@
 """The latest telemetry of each device, and the table that kernels read it from."""
 
-import math
 import operator
 
 import numpy as np
@@ -32,7 +31,6 @@ READING = record_type(**dict.fromkeys(_COLUMNS, float))
 
 _values = operator.attrgetter(*(key for key, _ in _COLUMNS.values()))
 _FACTORS = np.array([factor for _, factor in _COLUMNS.values()])
-_UNKNOWN = (math.nan,) * len(_COLUMNS)
 
 
 class Inbox:
@@ -41,31 +39,27 @@ class Inbox:
     def __init__(self, devices: int, lifetime_s: float) -> None:
         self._lifetime_s = lifetime_s
         self._latest: list[Telemetry | None] = [None] * devices
-        self._expires_s = [-math.inf] * devices
+        self._expires_s = np.full(devices, -np.inf)
+        self._table = np.zeros((devices, len(_COLUMNS)))  # filled on arrival, to spare the tick
 
     def accept(self, device: int, telemetry: Telemetry, now_s: float) -> bool:
         """Keep a message, unless it is a repeat or was overtaken."""
         last = self._latest[device]
         if (
             last is not None
-            and telemetry.epoch == last.epoch
             and telemetry.seq <= last.seq
+            and telemetry.epoch == last.epoch
             and now_s < self._expires_s[device]
         ):
             return False
         self._latest[device] = telemetry
         self._expires_s[device] = now_s + self._lifetime_s
+        self._table[device] = _values(telemetry)
         return True
 
-    def fresh(self, now_s: float) -> list[Telemetry | None]:
-        return [
-            telemetry if now_s < expires_s else None
-            for telemetry, expires_s in zip(self._latest, self._expires_s, strict=True)
-        ]
-
-
-def tabulate(telemetry: list[Telemetry | None]) -> Records:
-    rows = [_UNKNOWN if message is None else _values(message) for message in telemetry]
-    table = np.array(rows, dtype=float)
-    table *= _FACTORS
-    return table.view(READING)[:, 0]
+    def fresh(self, now_s: float) -> tuple[list[Telemetry | None], Records]:
+        """What has not expired: as messages, and as a table of `READING`."""
+        telemetry, table = self._latest.copy(), self._table * _FACTORS
+        for device in np.flatnonzero(self._expires_s <= now_s).tolist():
+            telemetry[device], table[device] = None, np.nan
+        return telemetry, table.view(READING)[:, 0]

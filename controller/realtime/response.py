@@ -99,11 +99,13 @@ def learn(owners: Records, fleet: Records, readings: Records) -> None:
         least = NOTICEABLE * inverter.rating_mva
         if inverter.q_max_mvar > least:
             _learn_q(owner, reading, least)
-        if inverter.controls_p and not reading.q_saturated:
-            if abs(reading.step_p_mw) > 0:
-                _learn_p(owner, reading, least)
-            else:
-                _learn_threshold(owner, inverter, reading.alpha, least)
+        alpha = reading.alpha + _circle_price(owner, inverter, reading, least)
+        if not inverter.controls_p or math.isnan(alpha):
+            continue
+        if abs(reading.step_p_mw) > 0:
+            _learn_p(owner, reading, alpha, least)
+        else:
+            _learn_threshold(owner, inverter, alpha, least)
 
 
 @kernel
@@ -124,10 +126,22 @@ def _learn_q(owner: np.record, reading: np.record, least: float) -> None:
 
 
 @kernel
-def _learn_p(owner: np.record, reading: np.record, least: float) -> None:
+def _circle_price(owner: np.record, inverter: np.record, reading: np.record, least: float) -> float:
+    """What the apparent-power circle added to α, told by how much it held q back; nan if unknown."""
+    q = reading.step_q_mvar
+    if not reading.q_saturated or inverter.q_max_mvar <= least:
+        return 0.0
+    if not least < abs(q) < inverter.q_max_mvar * (1.0 - 1e-6):
+        return math.nan
+    p = math.sqrt(max(0.0, inverter.rating_mva**2 - q * q)) if inverter.is_pv else reading.step_p_mw
+    return float(p * max(0.0, -reading.beta / q - 1.0 / owner.slope_q))
+
+
+@kernel
+def _learn_p(owner: np.record, reading: np.record, alpha: float, least: float) -> None:
     """|step| = slope·(pressure − threshold). Two steps on one side give both unknowns."""
     step, down = reading.step_p_mw, reading.step_p_mw < 0
-    pressure = reading.alpha if down else -reading.alpha
+    pressure = alpha if down else -alpha
     beyond = pressure - (owner.c_down if down else owner.c_up)
     if reading.p_saturated:
         if abs(step) <= owner.slope_p * beyond:
@@ -137,13 +151,13 @@ def _learn_p(owner: np.record, reading: np.record, least: float) -> None:
     elif step * owner.last_step_mw <= 0:
         if beyond > 0:
             owner.slope_p = _bounded(abs(step) / beyond)
-        owner.last_alpha, owner.last_step_mw = reading.alpha, step
+        owner.last_alpha, owner.last_step_mw = alpha, step
     else:
-        moved, repriced = step - owner.last_step_mw, reading.alpha - owner.last_alpha
+        moved, repriced = step - owner.last_step_mw, alpha - owner.last_alpha
         if max(abs(moved), abs(repriced) * owner.slope_p) > least:
             if moved * repriced < 0:
                 owner.slope_p = _bounded(-moved / repriced)
-            owner.last_alpha, owner.last_step_mw = reading.alpha, step
+            owner.last_alpha, owner.last_step_mw = alpha, step
     _set_threshold(owner, down, pressure - abs(step) / owner.slope_p)
 
 

@@ -183,7 +183,7 @@ def settle(model: Model, max_iterations: int) -> int:
         for r in range(len(limits.rows)):
             limits.rows[r].predicted = limits.rows[r].value + row_change(limits, r, unknowns)
         working = _working_rows(model)
-        if taken == 0 or spent >= max_iterations or len(working) == 0:
+        if taken == 0 or spent + ROUND_ITERATIONS > max_iterations or len(working) == 0:
             return spent
         taken, stride = _ascend(model, working, unknowns, stride)
-        spent += taken + 3
+        spent += taken + 3  # the evaluations around a round cost as much as iterations

@@ -114,7 +114,7 @@ class ControllerService:
         """Go on with a newly prepared network, and with what is known of the devices."""
         now_s, ts = self.clock.monotonic(), self.clock.now()
         snapshot.restore(controller, snapshot.take(self.controller, ts), ts)
-        latest = self.controller.inbox.fresh(now_s)
+        latest, _ = self.controller.inbox.fresh(now_s)
         for topic, index in self.routes.device_of_topic.items():
             if (telemetry := latest[index]) and topic in routes.device_of_topic:
                 controller.inbox.accept(routes.device_of_topic[topic], telemetry, now_s)
