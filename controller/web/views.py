@@ -70,7 +70,7 @@ def live(monitor: Monitor, scene: Scene) -> View:
         "epoch": scene.controller.epoch,
         "state": tick.state,
         "slot": tick.slot,
-        "v_pu": np.round(tick.estimate.v_pu, 4).tolist(),
+        "v_pu": np.round(tick.estimate.v_pu, 6).tolist(),
         "devices": {
             **_columns(tick.telemetry, _READINGS),
             **_columns(tick.incentives, ("alpha", "beta")),

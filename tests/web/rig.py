@@ -1,6 +1,7 @@
 """A real controller service on a real broker, with simulated devices, one tick at a time."""
 
 import contextlib
+from pathlib import Path
 
 from controller.grid.network import load_grid
 from controller.realtime.service import FIRST_TICK, ControllerService
@@ -40,7 +41,12 @@ class Field:
 
     def service(self, **changes):
         settings = ControllerSettings(
-            **{"feeder": "north", "network": "ieee37", "state_dir": self.state_dir, **changes},
+            **{
+                "feeder": "north",
+                "network": Path("ieee37"),
+                "state_dir": self.state_dir,
+                **changes,
+            },
             broker=self.broker,
         )
         service = ControllerService(settings, self.trial.grid, self.clock)

@@ -1,11 +1,12 @@
 // The table of devices, a page at a time, with those in trouble first.
 
-import { $, choice, figure, fill, html, power, price } from "./common.js";
-import { STATES, breaksLimit } from "./model.js";
+import { $, choice, figure, fill, html, price } from "./common.js";
+import { STATES, breaksLimit, busName } from "./model.js";
 
 const PAGE_ROWS = 50;
 const KINDS = { pv: "PV", battery: "Battery", meter: "Meter" };
 const RANK = Object.keys(STATES);
+const tenths = (value) => figure(value, 1);
 const byName = new Intl.Collator("en", { numeric: true }).compare;
 
 // Each column: its key, its heading, how to show a value, and whether it is text.
@@ -15,9 +16,9 @@ const COLUMNS = [
   ["gateway", "Gateway", String, true],
   ["state", "State", (state) => STATES[state].text, true],
   ["v_pu", "Voltage pu", (v) => figure(v, 3)],
-  ["p_kw", "P kW", power],
-  ["available_kw", "Available kW", power],
-  ["q_kvar", "Q kvar", power],
+  ["p_kw", "P kW", tenths],
+  ["available_kw", "Available kW", tenths],
+  ["q_kvar", "Q kvar", tenths],
   ["soc", "Charge %", (soc) => figure(soc == null ? null : 100 * soc)],
   ["alpha", "α per MWh", price],
   ["beta", "β per Mvarh", price],
@@ -48,7 +49,7 @@ function heading([key, title, , text]) {
 function row(device, columns) {
   const cells = columns.map(([key, , show, text]) => {
     const alert = key === "v_pu" && breaksLimit(device.bus, device.v_pu);
-    const title = key === "label" ? `${device.name}, at bus ${device.bus.name}` : "";
+    const title = key === "label" ? `${device.name}, at ${busName(device.bus)}` : "";
     return html("td", { className: text ? "text" : alert ? "alert" : "", title }, show(device[key]));
   });
   return html("tr", { className: device.troubled ? "troubled" : "" }, ...cells);

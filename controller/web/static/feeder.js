@@ -3,10 +3,14 @@
 import {
   $, GREY, INK, RED, RULE, choice, extent, figure, fill, gridLines, power,
 } from "./common.js";
-import { STATES, breaksLimit } from "./model.js";
+import { STATES, breaksLimit, busName } from "./model.js";
 
 // From a bus's lower limit, through the middle of its band, to its upper limit.
-const SCALE = [[0, 84, 166], [104, 170, 220], [176, 184, 192], [240, 200, 90], [226, 126, 0]];
+const CALM = [150, 162, 174];
+const SCALE = [
+  [0, 84, 166], [86, 170, 230], [140, 170, 196], CALM, CALM, CALM, [172, 174, 158], [236, 196, 70],
+  [226, 120, 0],
+];
 const TOO_LOW = "#5b21b6", TROUBLE = "#a3268f";
 const MARGIN = 26, AXIS = 30, LABELS_FROM_PX = 30;
 
@@ -94,8 +98,10 @@ function drawBus(node, [x, y], fillStyle, size, labelled) {
     pen.stroke();
   }
   if (labelled) {
-    Object.assign(pen, { fillStyle: "#59636e", textAlign: "center" });
-    pen.fillText(node.name.length > 7 ? `…${node.name.slice(-6)}` : node.name, x, y - size - 6);
+    const text = node.name.length > 7 ? `…${node.name.slice(-6)}` : node.name;
+    Object.assign(pen, { fillStyle: "#59636e", strokeStyle: "#fff", lineWidth: 3, textAlign: "center" });
+    pen.strokeText(text, x, y - size - 7);
+    pen.fillText(text, x, y - size - 7);
   }
 }
 
@@ -107,10 +113,10 @@ function draw() {
   Object.assign(pen, { font: "11px system-ui, sans-serif", lineJoin: "round" });
   const places = feeder.nodes.map((node) => node[view] ?? [node.distance, -(node.v_pu ?? NaN)]);
   const frame = fit(places.filter(([, y]) => !Number.isNaN(y)), width, height);
-  const colours = feeder.nodes.map(colour), size = Math.min(Math.max(frame.room / 4, 1.6), 7);
+  const colours = feeder.nodes.map(colour), size = Math.min(Math.max(frame.room / 3.5, 1.6), 7);
   spots = places.map(([x, y]) => [frame.x(x), frame.y(y)]);
   if (view === "profile") drawAxis(frame, width, height);
-  drawBranches(colours, Math.max(1, size / 2.5));
+  drawBranches(colours, Math.max(1.3, size / 2.5));
   const labelled = view !== "profile" && frame.room >= LABELS_FROM_PX;
   feeder.nodes.forEach((node, i) => {
     if (node.name != null) drawBus(node, spots[i], colours[i], size, labelled);
@@ -126,7 +132,7 @@ function describe({ offsetX, offsetY }) {
   tip.hidden = !node;
   if (!node) return;
   tip.textContent = [
-    `Bus ${node.name}: ${figure(node.v_pu, 3)} pu`,
+    `${busName(node)}: ${figure(node.v_pu, 3)} pu`,
     ...node.devices.slice(0, 6).map((d) => `${d.label}: ${power(d.p_kw)} kW, ${STATES[d.state].text}`),
   ].join("\n");
   tip.style.left = "0";
@@ -152,7 +158,7 @@ export function showFeeder(latest) {
   draw();
 }
 
-const within = SCALE.map((rgb, i) => `rgb(${rgb}) ${8 + 21 * i}%`);
+const within = SCALE.map((rgb, i) => `rgb(${rgb}) ${8 + (84 * i) / (SCALE.length - 1)}%`);
 $(".scale i").style.background = `linear-gradient(to right, ${TOO_LOW} 8%, ${within}, ${RED} 92%)`;
 canvas.addEventListener("wheel", (event) => {
   const scale = Math.min(Math.max(zoom.scale * Math.exp(-event.deltaY / 400), 1), 500);

@@ -58,7 +58,7 @@ async function showTick(status) {
   $("main").hidden = false;
   $("#about").textContent = `${feeder.name} · tick every ${status.tick_s} s, computed in `
     + `${figure(1000 * compute_s, 1)} ms · ${figure(missed_ticks)} missed`;
-  showTiles(feeder, clock);
+  showTiles(feeder);
   showTrends(feeder, clock, status.tick_s);
   showFeeder(feeder);
   showDevices(feeder);

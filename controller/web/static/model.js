@@ -19,6 +19,8 @@ const records = (columns) => {
   return columns[keys[0]].map((_, i) => Object.fromEntries(keys.map((k) => [k, columns[k][i]])));
 };
 
+export const busName = ({ name }) => (/^\d+$/.test(name) ? `Bus ${name}` : name);
+
 export const breaksLimit = (node, v_pu) => v_pu != null && node.name != null
   && (v_pu > node.v_max_pu + VOLTAGE_SLACK_PU || v_pu < node.v_min_pu - VOLTAGE_SLACK_PU);
 

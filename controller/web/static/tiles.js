@@ -1,69 +1,85 @@
 // The row of figures that say how the feeder is now.
 
 import { $, extent, figure, fill, html, power, price } from "./common.js";
-import { breaksLimit } from "./model.js";
+import { breaksLimit, busName } from "./model.js";
+
+const UNKNOWN = ["–", ""];
 
 const sum = (rows, value) => rows.reduce((total, row) => total + (value(row) ?? 0), 0);
 
-function tile(title, value, detail, alert = false) {
+/** A power as a figure and a unit, from a value in kW or kvar. */
+function scaled(kilo, unit = "W") {
+  if (kilo == null) return UNKNOWN;
+  return Math.abs(kilo) < 1e4 ? [power(kilo), `k${unit}`] : [figure(kilo / 1e3, 2), `M${unit}`];
+}
+
+function tile(title, [value, unit], detail, alert = false) {
   return html("div", { className: `panel tile${alert ? " alert" : ""}` },
-    html("span", { className: "quiet" }, title), html("b", {}, value),
-    html("small", { className: "quiet" }, detail));
+    html("span", { className: "quiet" }, title),
+    html("b", {}, value, html("span", {}, ` ${unit}`)),
+    html("small", { className: "quiet", title: detail }, detail));
 }
 
 function voltage(title, buses, sign, limit) {
   const bus = buses.reduce((worst, each) => (sign * each.v_pu > sign * worst.v_pu ? each : worst));
-  if (bus.v_pu == null) return tile(title, "–", "no readings", true);
-  const detail = `bus ${bus.name}, limit ${figure(bus[limit], 3)}`;
+  if (bus.v_pu == null) return tile(title, UNKNOWN, "no readings", true);
   const broken = buses.some((b) => breaksLimit(b, b.v_pu) && sign * (b.v_pu - b[limit]) > 0);
-  return tile(title, `${figure(bus.v_pu, 3)} pu`, detail, broken);
+  const detail = `limit ${figure(bus[limit], 3)}, ${busName(bus)}`;
+  return tile(title, [figure(bus.v_pu, 3), "pu"], detail, broken);
 }
 
-function trade({ state, slot }, clock) {
+function trade({ state, slot }) {
   const { export_kw, reference_kw, imbalance_kw } = state, metered = export_kw != null;
-  const bid = slot && `bid ${power(reference_kw)} kW until ${clock.minute(slot.end_ts)}`;
-  const side = imbalance_kw < 0 ? "short" : "long";
+  const bid = slot ? `bid ${scaled(reference_kw).join(" ")}` : "no bid for this time";
+  const [size, unit] = scaled(Math.abs(imbalance_kw));
   return [
-    tile("Export", metered ? `${power(export_kw)} kW` : "–",
-      metered ? bid ?? "no bid for this time" : "no reading", !metered),
-    slot && tile("Imbalance", metered ? `${power(Math.abs(imbalance_kw))} kW ${side}` : "–",
+    tile("Export", scaled(export_kw), metered ? bid : "no reading", !metered),
+    slot && tile("Imbalance",
+      metered ? [size, `${unit} ${imbalance_kw < 0 ? "short" : "long"}`] : UNKNOWN,
       `balancing price ${price(state.balancing_price)}`),
   ];
 }
 
 function solar(pv) {
-  const output_kw = sum(pv, (d) => d.p_kw);
-  const curtailed_kw = sum(pv, (d) => Math.max(0, (d.available_kw ?? 0) - d.p_kw));
-  const heard = pv.some((d) => d.p_kw != null);
-  return tile("PV output", heard ? `${power(output_kw)} kW` : "–",
-    heard ? `${power(curtailed_kw)} kW curtailed` : "no readings");
+  const heard = pv.filter((d) => d.p_kw != null);
+  if (!heard.length) return tile("PV output", UNKNOWN, "no readings");
+  const curtailed_kw = sum(heard, (d) => Math.max(0, (d.available_kw ?? d.p_kw) - d.p_kw));
+  const detail = `${scaled(curtailed_kw).join(" ")} curtailed`;
+  return tile("PV output", scaled(sum(heard, (d) => d.p_kw)), detail);
 }
 
 function storage(batteries) {
   const known = batteries.filter((d) => d.soc != null);
-  if (!known.length) return tile("Batteries", "–", "no readings");
+  if (!known.length) return tile("Batteries", UNKNOWN, "no readings");
   const soc = sum(known, (d) => d.soc * d.capacity_mwh) / sum(known, (d) => d.capacity_mwh);
   const p_kw = sum(batteries, (d) => d.p_kw);
   const doing = Math.abs(p_kw) < 0.05 ? "idle"
-    : `${p_kw < 0 ? "charging" : "discharging"} at ${power(Math.abs(p_kw))} kW`;
-  return tile("Batteries", `${figure(100 * soc)} % full`, doing);
+    : `${p_kw < 0 ? "charging" : "discharging"} ${scaled(Math.abs(p_kw)).join(" ")}`;
+  return tile("Batteries", [figure(100 * soc), "% full"], doing);
 }
 
-export function showTiles(feeder, clock) {
+function reactive(inverters) {
+  const heard = inverters.filter((d) => d.q_kvar != null);
+  if (!heard.length) return tile("Reactive power", UNKNOWN, "no readings");
+  const [low, high] = extent(heard.map((d) => d.beta));
+  const detail = `β ${price(low)} to ${price(high)}`;
+  return tile("Reactive power", scaled(sum(heard, (d) => d.q_kvar), "var"), detail);
+}
+
+export function showTiles(feeder) {
   const { state, buses, devices } = feeder;
   const [pv, batteries] = ["pv", "battery"].map((kind) => devices.filter((d) => d.kind === kind));
   const troubled = devices.filter((device) => device.troubled).length;
-  const [low, high] = extent(devices.map((device) => device.beta));
   fill($("#tiles"), [
     voltage("Highest voltage", buses, 1, "v_max_pu"),
     voltage("Lowest voltage", buses, -1, "v_min_pu"),
-    state.loading_max >= 0.005 && tile("Highest loading", `${figure(100 * state.loading_max)} %`,
+    state.loading_max >= 0.005 && tile("Highest loading", [figure(100 * state.loading_max), "%"],
       "of a branch's limit", state.loading_max > 1.005),
-    ...trade(feeder, clock),
+    ...trade(feeder),
     pv.length && solar(pv),
     batteries.length && storage(batteries),
-    tile("Reactive power", `${power(state.q_kvar)} kvar`, `β from ${price(low)} to ${price(high)}`),
-    tile("Devices in order", `${figure(devices.length - troubled)} of ${figure(devices.length)}`,
+    reactive([...pv, ...batteries]),
+    tile("Devices in order", [figure(devices.length - troubled), `of ${figure(devices.length)}`],
       troubled ? `${figure(troubled)} in trouble` : "none in trouble", troubled > 0),
   ].filter(Boolean));
 }

@@ -4,7 +4,7 @@ import {
   $, BLUE, GREY, INK, ORANGE, RED, RULE, extent, figure, gridLines, html, power, price,
 } from "./common.js";
 
-const LEFT = 46, RIGHT = 6, TOP = 6, BOTTOM = 17;
+const LEFT = 54, RIGHT = 6, TOP = 6, BOTTOM = 17;
 const LEAST_TICKS = 60;
 const TIME_STEPS_S = [1, 5, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 10800, 86400];
 

@@ -1,0 +1,102 @@
+"""What the ledger and the dashboard cost, in CPU time, against the work that they accompany.
+
+python -m benchmarks.ledger_cost [DEVICES]
+"""
+
+import asyncio
+import copy
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from controller.grid.network import build_grid
+from controller.ledger.bookkeeper import Bookkeeper
+from controller.ledger.entries import Entries
+from controller.ledger.settings import LedgerSettings
+from controller.ledger.settlement import settle
+from controller.ledger.store import Ledger
+from controller.realtime.controller import Tick, compile_kernels
+from controller.realtime.service import ControllerService
+from controller.settings import ControllerSettings
+from controller.web import views
+from controller.web.monitor import Monitor, Scene
+from protocol.clock import ManualClock
+from protocol.messages import encode
+from simulator.bench import Watchers, run_trial
+from simulator.books import open_books
+from simulator.profiles import SYNTHETIC_DAY, synthetic_day
+from simulator.study import load_trial
+from simulator.trial import prepare
+from tests.networks import synthetic_tree
+
+
+def cpu_s(work: Callable[[], object]) -> float:
+    started_s = time.process_time()
+    work()
+    return time.process_time() - started_s
+
+
+def twelve_hours(folder: Path) -> None:
+    trial = load_trial()
+    compile_kernels(trial.grid, trial.scenario.control)
+
+    def with_books() -> None:
+        with open_books(trial, folder) as books:
+            asyncio.run(run_trial(trial, watchers=Watchers(observers=[books.observe])))
+            books.close()
+
+    pairs = [(cpu_s(lambda: asyncio.run(run_trial(trial))), cpu_s(with_books)) for _ in range(3)]
+    bare_s, booked_s = map(min, zip(*pairs, strict=True))
+    size_mb = (folder / "ledger.sqlite").stat().st_size / 1e6
+    print(f"ieee37, {trial.ticks} ticks: {bare_s:.2f} s, and {booked_s:.2f} s with the ledger")
+    print(f"  ratio {booked_s / bare_s:.2f}; the file has {size_mb:.1f} MB")
+
+
+def large_fleet(folder: Path, devices: int) -> None:
+    noon_ts = SYNTHETIC_DAY.timestamp() + 12 * 3600
+    grid = build_grid(synthetic_tree(devices))
+    trial = prepare(grid, synthetic_day(cloudy=False).between(noon_ts, noon_ts + 50))
+    books = Bookkeeper(trial.scenario.control, tick_s=5.0, period_s=900.0)
+    settings = ControllerSettings(feeder="tree", network=Path("tree"), state_dir=folder)
+    service = ControllerService(settings, grid, ManualClock())
+    monitor = Monitor(service)
+    booking_s, showing_s = [], []
+
+    def observe(tick: Tick) -> None:
+        booking_s.append(cpu_s(lambda: books.book(tick, grid, ())))
+        monitor.observe(tick)
+        scene = Scene(tick, service.controller, service.routes)
+        showing_s.append(cpu_s(lambda: encode(views.live(monitor, scene))))
+
+    asyncio.run(run_trial(trial, watchers=Watchers(observers=[observe])))
+    ledger = Ledger(folder / "fleet.sqlite", "tree", "UTC", LedgerSettings())
+    (period,) = books.take().periods
+    writing_s = []
+    for quarter in range(96):
+        moved = copy.copy(period)
+        moved.start_ts = moved.first_ts = SYNTHETIC_DAY.timestamp() + 900 * quarter
+        moved.end_ts = moved.last_ts = moved.start_ts + 900
+        writing_s.append(cpu_s(lambda moved=moved: ledger.write(Entries(periods=[moved]))))  # type: ignore[misc]
+
+    print(f"{devices} devices, medians:")
+    for what, times_s in (
+        ("booking a tick", booking_s),
+        ("one write, in its thread", writing_s),
+        ("the dashboard's data, if a browser asks", showing_s),
+    ):
+        median_s = sorted(times_s)[len(times_s) // 2]
+        print(f"  {what}: {1e3 * median_s:.0f} ms, {median_s / 5:.1%} of a tick")
+    drawing_s = cpu_s(lambda: views.network(service.controller, service.routes))
+    print(f"  the dashboard's drawing, once: {drawing_s:.2f} s")
+    size_mb = ledger.path.stat().st_size / 1e6
+    print(
+        f"  a day has {size_mb:.0f} MB, and settles in {cpu_s(lambda: settle(ledger.path)):.1f} s"
+    )
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        twelve_hours(Path(scratch))
+        large_fleet(Path(scratch), int(sys.argv[1]) if len(sys.argv) > 1 else 10_000)
