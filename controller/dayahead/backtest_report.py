@@ -58,7 +58,7 @@ def _table(summary: pd.DataFrame) -> pages.Table:
 
 
 def _accumulated(cost: pd.DataFrame) -> pages.Plot:
-    plot = pages.Plot("Above zero, a risk model has earned more than bidding the forecast.")
+    plot = pages.Plot("A saving is what a risk model has earned beyond bidding the forecast.")
     with plot.draw(2, height_in=5.6) as (total, saved):
         for name, colour in _COLOURS.items():
             total.plot(cost.index, cost[name].cumsum(), color=colour, label=name)

@@ -138,7 +138,7 @@ class Table:
         if not valid.all():
             index = int(np.argmin(valid))
             cell = self.cells(name)[index]
-            raise self.error(index, f"`{self.heading(name)}` is {cell!s:.40}, {problem}")
+            raise self.error(index, f"`{self.heading(name)}` is {_shown(cell)}, {problem}")
 
     def where(self, keep: NDArray[np.bool_]) -> "Table":
         """The table with some of its rows."""
@@ -154,7 +154,7 @@ class Table:
         if area is None or area.casefold() not in texts:
             raise InputError(
                 f"{self.name}: `{self.heading(name)}` holds "
-                f"{', '.join(sorted(set(map(str, self.cells(name))))):.200}. Choose with --area."
+                f"{', '.join(sorted(set(map(_shown, self.cells(name))))):.200}. Choose with --area."
             )
         return self.where(np.array(texts) == area.casefold())
 
@@ -191,6 +191,12 @@ def has_columns(sheet: Sheet, names: Sequence[str]) -> bool:
     """Whether a row near the top has exactly these headings, among others."""
     wanted = {heading_key(name) for name in names}
     return any(wanted <= set(map(heading_key, row)) for row in sheet.rows[:MAX_TITLE_ROWS])
+
+
+def _shown(cell: Cell) -> str:
+    """A cell for a message, in quotes if it is empty or would disturb a terminal."""
+    text = str(cell)[:40]
+    return text if text and text.isprintable() else repr(text)
 
 
 def _is_comment(row: list[Cell]) -> bool:

@@ -100,6 +100,7 @@ def test_too_little_history_is_named():
         backtest(**inputs, history=noisy_history(), first_day=dt.date(2026, 10, 11))
 
 
+@pytest.mark.slow
 def test_the_command_prints_a_summary_and_writes_a_report(tmp_path):
     noisy_history().to_csv(tmp_path / "<b>.csv", index=False)
     frame(FIRST, price=[50.0] * HOURS).to_csv(tmp_path / "prices.csv", index=False)

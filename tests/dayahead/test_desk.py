@@ -67,6 +67,7 @@ def test_only_what_the_network_delivers_is_bid():
     assert -0.23 < morning < -0.2  # Only the losses are taken off.
 
 
+@pytest.mark.slow
 def test_clear_and_bid_from_the_command_line(tmp_path):
     case = shutil.copytree(CASES / "hourly", tmp_path / "case")
     cleared = feederflex("clear", case / "curves.csv")
