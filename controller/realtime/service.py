@@ -63,6 +63,7 @@ class ControllerService:
         self._unsaved = asyncio.Event()
         self._state_file = settings.state_dir / STATE_FILE
         self._schedules = 0
+        self._retained_tenure: tuple[int, float] | None = None
         self._unsent_slots: tuple[Slot, ...] = ()
         self._tick_alarms: set[str] = set()
 
@@ -241,8 +242,16 @@ class ControllerService:
         return self.lease.holding
 
     def _claim(self, claim: Claim | None) -> None:
+        """A newcomer needs one retained claim of the holder's, and an old one serves as well.
+
+        More would do harm: after losing a node, a NATS cluster holds up a client for seconds at
+        its next retained message.
+        """
+        tenure = (self.link.connections, claim.valid_s) if claim and claim.holding else None
         if claim is not None:
-            self.link.send(self.topics.lease, encode(claim), retained=True)
+            retained = tenure not in (None, self._retained_tenure)
+            self.link.send(self.topics.lease, encode(claim), retained=retained)
+        self._retained_tenure = tenure
 
     async def _keep_saved(self) -> None:
         while True:
