@@ -8,9 +8,9 @@ import json
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from controller.integrations.home_assistant import PREFIX as HOME_ASSISTANT
 from protocol.topics import Topics
 
-HOME_ASSISTANT = "homeassistant"
 _HEADING = "# `feederflex certify` rewrites this file from the certificates, so do not edit it.\n"
 
 
@@ -28,9 +28,10 @@ def gateway_rights(topics: Topics, gateway: str) -> Rights:
 
 def service_rights(topics: Topics) -> dict[str, Rights]:
     shared = [topics.lease, topics.bid, topics.controller_status]
+    discovery = f"{HOME_ASSISTANT}/device/feederflex-{topics.feeder}/+/config"
     controller = Rights(
-        read=[*shared, topics.telemetry("+", "+"), f"{HOME_ASSISTANT}/status"],
-        write=[*shared, topics.incentive("+", "+"), topics.state, f"{HOME_ASSISTANT}/+/+/config"],
+        read=[*shared, topics.telemetry("+", "+")],
+        write=[*shared, topics.incentive("+", "+"), topics.state, discovery],
     )
     return {
         "controller": controller,

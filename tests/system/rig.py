@@ -17,6 +17,10 @@ from collections import defaultdict
 
 import pytest
 
+from controller.app import build_service, serve
+from controller.settings import ControllerSettings
+from edge.gateway import Gateway
+from edge.settings import GatewaySettings
 from protocol.broker import BrokerSettings
 from protocol.clock import WallClock
 from protocol.link import Link
@@ -30,6 +34,8 @@ from protocol.messages import (
     decode,
 )
 from protocol.process import running
+from protocol.settings import load_settings
+from simulator.service import PlantService, PlantSettings
 from simulator.site import plan_site, write_site
 from tests.helpers import FEEDERFLEX
 
@@ -87,8 +93,9 @@ def shorten(folder, controller="controller.toml"):
 
 
 def write_bid(path, quantity_mw):
-    now = dt.datetime.now(dt.UTC).replace(minute=0, second=0, microsecond=0)
-    starts = (now + dt.timedelta(hours=hours) for hours in range(3))
+    """For today and tomorrow."""
+    midnight = dt.datetime.now(dt.UTC).replace(hour=0, minute=0, second=0, microsecond=0)
+    starts = (midnight + dt.timedelta(hours=hours) for hours in range(48))
     path.write_text("start,quantity_mw\n" + "".join(f"{at},{quantity_mw}\n" for at in starts))
 
 
@@ -202,7 +209,7 @@ class Monitor:
         await self.until(lambda: len(self.states) >= first + count)
         return self.states[first : first + count]
 
-    async def settled(self):
+    async def settled(self, v_max_pu=V_MAX_PU):
         """Wait until every inverter follows prices and the limit holds, three ticks running.
 
         Gives the number of ticks before those three.
@@ -210,20 +217,20 @@ class Monitor:
         first = len(self.peaks_pu)
 
         def calm():
-            within = "".join(".x"[not peak or peak > V_MAX_PU] for peak in self.peaks_pu[first:])
+            within = "".join(".x"[not peak or peak > v_max_pu] for peak in self.peaks_pu[first:])
             return "..." in within and [within.index("...")]
 
         return (await self.until(calm))[0]
 
 
 @contextlib.asynccontextmanager
-async def watching(processes, broker, feeder="ieee37", topics=("#",)):
+async def watching(processes, broker, feeder):
     monitor = Monitor(processes)
     monitor.link = Link(
         broker,
         WallClock(),
         client_id=f"monitor-{feeder}",
-        subscriptions=[f"feederflex/v1/{feeder}/{topic}" for topic in topics],
+        subscriptions=[f"feederflex/v1/{feeder}/#"],
         receive=monitor.receive,
     )
     async with running(monitor.link.run()):
@@ -247,5 +254,17 @@ class Site:
             command = commands.get(name, ("edge", self.folder / f"gateways/{name}.toml"))
             self.processes.feederflex(name, *command, **options)
 
-    def watch(self, **options):
-        return watching(self.processes, reach(self.folder, self.plan), self.plan.feeder, **options)
+    def watch(self):
+        return watching(self.processes, reach(self.folder, self.plan), self.plan.feeder)
+
+    @contextlib.asynccontextmanager
+    async def in_this_process(self):
+        """Run plant, gateways and controller here, which spares their imports. Gives them."""
+        clock = WallClock()
+        settings = load_settings(self.folder / "controller.toml", ControllerSettings)
+        controller = await asyncio.to_thread(build_service, settings, clock)
+        plant = PlantService(load_settings(self.folder / "plant.toml", PlantSettings), clock)
+        paths = sorted(self.folder.glob("gateways/*.toml"))
+        gateways = [Gateway(load_settings(path, GatewaySettings), clock) for path in paths]
+        async with running(plant.run()), running(serve(controller), *(g.run() for g in gateways)):
+            yield controller, plant.plant, gateways

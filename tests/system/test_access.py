@@ -26,7 +26,7 @@ from tests.system.rig import MOSQUITTO, Site, free_ports, needs_mosquitto, reach
 T = Topics("ieee37")
 PRICE, READING, STATUS = T.incentive("pv-4", "pv-4"), T.telemetry("pv-4", "pv-4"), T.status("pv-4")
 OTHER_PRICE, OTHER_READING = T.incentive("pv-7", "pv-7"), T.telemetry("pv-7", "pv-7")
-DISCOVERY = "homeassistant/device/x/config"
+DISCOVERY = "homeassistant/device/feederflex-ieee37/pv-4/config"
 CONTROLLERS = {PRICE, OTHER_PRICE, T.bid, T.lease, T.state, T.controller_status, DISCOVERY}
 EVERY_TOPIC = sorted(
     CONTROLLERS

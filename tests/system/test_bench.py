@@ -1,0 +1,85 @@
+"""What changes under a running site: its network file, and a real inverter."""
+
+import contextlib
+
+import pandapower
+import pytest
+
+from controller.grid.ieee37 import ieee37
+from protocol.clock import WallClock, ticks
+from protocol.process import running
+from simulator.broker import embedded_broker
+from simulator.devices import Inverter, serve
+from tests.system.rig import RECOVERY_TICKS, edit, free_ports, write_bid
+
+pytestmark = pytest.mark.slow
+
+
+async def test_the_network_is_reloaded_without_a_restart(make_site, tmp_path):
+    net = ieee37()
+    pandapower.to_json(net, tmp_path / "north.json")
+    site = make_site("site", tmp_path / "north.json")
+    write_bid(site.folder / "bid.csv", 2.0)
+    edit(site.folder / "controller.toml", bid='"bid.csv"')
+    file = site.folder / "network.json"
+    async with (
+        embedded_broker(site.plan.brokers[0].port),
+        site.in_this_process() as (controller, _, _),
+        site.watch() as monitor,
+    ):
+        await monitor.settled()
+        file.write_text("{ half a fi")
+        await monitor.until(lambda: "network_file" in controller.alarms)
+        assert "network.json" in controller.alarms["network_file"]
+        assert (await monitor.ticks(2))[-1].devices == 19
+
+        net.line.loc[net.line.to_bus == 4, "in_service"] = False
+        pandapower.to_json(net, file)
+        await monitor.until(lambda: monitor.states[-1].devices == 18)
+        assert "network_file" not in controller.alarms
+        priced = len(monitor.incentives("pv-4"))
+        assert all(state.reference_kw == 2000 for state in await monitor.ticks(2))
+        assert len(monitor.incentives("pv-4")) == priced
+
+        net.line.in_service = True
+        pandapower.to_json(net, file)
+        await monitor.until(lambda: len(monitor.incentives("pv-4")) > priced)
+        assert await monitor.settled() <= RECOVERY_TICKS
+        assert controller.link.connections == 1
+
+
+async def test_a_real_inverter_is_steered_and_enters_the_power_flow(make_site):
+    port, inverter = free_ports(), Inverter("outside", 200.0)
+    site = make_site(real=[f"pv-32=127.0.0.1:{port}"])
+    index = [device.name for device in site.plan.grid.inverters].index("pv-32")
+
+    async def shine():
+        async for _ in ticks(clock := WallClock(), 0.05, clock.monotonic()):
+            inverter.advance(150.0, 0.05)
+
+    def balance_kw():
+        """Export less the simulated inverters' output: what is left is the real one, and load."""
+        return 1e3 * (plant.export_mw - plant.power_mva.real.sum() + plant.power_mva[index].real)
+
+    async with (
+        embedded_broker(site.plan.brokers[0].port),
+        running(shine()),
+        contextlib.AsyncExitStack() as server,
+        site.in_this_process() as (_, plant, _),
+        site.watch() as monitor,
+    ):
+        await server.enter_async_context(serve(inverter, port=port))
+        await monitor.settled()
+        assert inverter.q_kvar < -10
+        assert 0 < inverter.p_kw < 140
+        await monitor.until(
+            lambda: (
+                abs(1e3 * plant.power_mva[index] - complex(inverter.p_kw, inverter.q_kvar)) < 0.2
+            )
+        )
+        assert plant.inverters[index].p_kw > 180  # The simulated one would have run free.
+        with_it_kw, p_kw = balance_kw(), inverter.p_kw
+
+        await server.aclose()
+        await monitor.until(lambda: plant.power_mva[index] == 0)
+        assert with_it_kw - balance_kw() == pytest.approx(p_kw, rel=0.2)
