@@ -54,12 +54,22 @@ class Settlement:
 
     @property
     def summary(self) -> dict[str, float]:
-        slots = self.slots
-        sums = slots.select_dtypes("number").sum(min_count=1)
-        names = ["bid_kwh", "export_kwh", "surplus_kwh", "shortfall_kwh", "revenue"]
-        summary = {name: float(sums[name]) for name in [*names, "imbalance_cost", *PAYMENTS]}
-        summary["net"] = summary["revenue"] - summary["imbalance_cost"] - summary["payment"]
-        return summary | {name: float(sums[name]) for name in ("metered_s", "gap_s")}
+        return _summary(self.slots)
+
+    @property
+    def metered_summary(self) -> dict[str, float]:
+        """Like `summary`, with only the share of the bid whose time was metered."""
+        slots, share = self.slots, self._metered_share
+        return _summary(slots.assign(bid_kwh=slots.bid_kwh * share, revenue=slots.revenue * share))
+
+    @property
+    def partly_metered(self) -> bool:
+        """Whether some of the time that was bid has no export reading."""
+        return bool((self._metered_share[self.slots.bid_kwh.notna()] < 1 - 1e-6).any())
+
+    @property
+    def _metered_share(self) -> pd.Series:
+        return self.slots.metered_s / (self.slots.end - self.slots.start).dt.total_seconds()
 
 
 def settle(
@@ -112,6 +122,13 @@ def settle(
         owners=_owners(statements, slots),
         gaps=find_gaps(slots, statements),
     )
+
+
+def _summary(slots: pd.DataFrame) -> dict[str, float]:
+    energies = ["bid_kwh", "export_kwh", "surplus_kwh", "shortfall_kwh"]
+    names = ["metered_s", "gap_s", *energies, "revenue", "imbalance_cost", *PAYMENTS]
+    sums = {name: float(slots[name].sum(min_count=1)) for name in names}
+    return sums | {"net": sums["revenue"] - sums["imbalance_cost"] - sums["payment"]}
 
 
 def _zone(name: str) -> zoneinfo.ZoneInfo:

@@ -60,7 +60,7 @@ _SLOTS: _Columns = {
     "revenue": ("Revenue", _money),
     "imbalance_cost": ("Imbalance cost", _money),
     "payment": ("Paid to owners", _money),
-    "gap_s": ("Gap", _duration),
+    "metered_s": ("Metered", _duration),
 }
 _OWNERS: _Columns = {
     "injected_kwh": ("Injected kWh", _kwh),
@@ -89,11 +89,9 @@ def title(day: Settlement, owner: str | None = None) -> tuple[str, str]:
 
 def overview(day: Settlement) -> list[Block]:
     """The DSO's account, each owner's totals, and the gaps."""
-    summary = day.summary
-    account = [[name, show(summary[key])] for key, (name, show) in _SUMMARY.items()]
     return [
         Heading("The DSO"),
-        Table(["Item", "Amount"], account),
+        _account(day),
         *map(Text, _caveats(day)),
         Heading("Owners"),
         _table("Owner", _names(day.owners), day.owners, _owner_columns(day.owners)),
@@ -107,7 +105,7 @@ def statement(day: Settlement, owner: str) -> list[Block]:
     total, rows = _only(day, owner), day.statements[day.statements.device == owner]
     both = pd.concat([rows, total])
     return [
-        _table("Slot", [*_spans(day, rows), "Total"], both, _owner_columns(total)),
+        _table("From", [*_times(day, rows.start), "Total"], both, _owner_columns(total)),
         Text(_SIGNS),
         *_gaps(day, day.gaps[day.gaps.device.isin([owner, ""])]),
     ]
@@ -117,7 +115,7 @@ def write_files(day: Settlement, folder: Path, owner: str | None = None) -> Path
     """Write the CSV files and the page, and return the page's path."""
     if owner is None:
         name = "settlement"
-        slots = _table("Slot", _spans(day, day.slots), day.slots, _SLOTS)
+        slots = _table("From", _times(day, day.slots.start), day.slots, _SLOTS)
         blocks = [*overview(day), Heading("Slots"), slots]
         about = {"feeder": day.feeder, "day": str(day.day), "timezone": day.timezone}
         summary = {**about, "payments": day.payments, **day.summary}
@@ -179,6 +177,17 @@ def _names(owners: pd.DataFrame) -> list[str]:
     ]
 
 
+def _account(day: Settlement) -> Table:
+    columns = {"Whole day": day.summary}
+    if day.partly_metered:
+        columns["Metered time"] = day.metered_summary
+    rows = [
+        [name, *(show(column[key]) for column in columns.values())]
+        for key, (name, show) in _SUMMARY.items()
+    ]
+    return Table(["Item", *columns], rows)
+
+
 def _owner_columns(owners: pd.DataFrame) -> _Columns:
     kinds = set(owners.kind)
     only_for = {"absorbed_kwh": "battery", "soc": "battery", "curtailed_kwh": "pv"}
@@ -191,15 +200,17 @@ def _table(first: str, names: list[str], frame: pd.DataFrame, columns: _Columns)
     return Table(header, list(zip(names, *cells, strict=True)))
 
 
-def _spans(day: Settlement, rows: pd.DataFrame) -> list[str]:
+def _times(day: Settlement, times: pd.Series) -> list[str]:
     """Local times. On a day when the clocks change, each has its zone."""
     ends = (day.slots.start.iloc[0], day.slots.end.iloc[-1])
     changing = len({time.tz_convert(day.timezone).utcoffset() for time in ends}) > 1
     form = "%H:%M %Z" if changing else "%H:%M"
-    return [
-        " to ".join(time.tz_convert(day.timezone).strftime(form) for time in span)
-        for span in zip(rows.start, rows.end, strict=True)
-    ]
+    return [time.tz_convert(day.timezone).strftime(form) for time in times]
+
+
+def _spans(day: Settlement, rows: pd.DataFrame) -> list[str]:
+    starts, ends = _times(day, rows.start), _times(day, rows.end)
+    return [f"{start} to {end}" for start, end in zip(starts, ends, strict=True)]
 
 
 def _caveats(day: Settlement) -> list[str]:
@@ -210,12 +221,8 @@ def _caveats(day: Settlement) -> list[str]:
         notes.append(f"The ledger covers only {span} of this day.")
     if bid.empty:
         return [*notes, "There was no bid, so there is no revenue and no imbalance."]
-    metered_share = (bid.metered_s / (bid.end - bid.start).dt.total_seconds()).clip(upper=1)
-    if (metered_share < 1 - 1e-6).any() and bid.revenue.notna().any():
-        notes.append(
-            f"Of the revenue, {_money((bid.revenue * (1 - metered_share)).sum())} is for time that "
-            "was not metered. The imbalance of that time is unknown, and left out."
-        )
+    if day.partly_metered:
+        notes.append("Where export was not metered, the imbalance is unknown and is left out.")
     for lacking, text in (
         (~bid.accepted, "have no accepted volume, so the bid is taken as accepted in full"),
         (bid.price.isna(), "have no day-ahead price, and are left out of the revenue"),

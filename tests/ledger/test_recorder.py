@@ -91,6 +91,24 @@ async def test_a_full_disk_raises_an_alarm_and_loses_nothing(field, path, monkey
     assert day.gaps.empty
 
 
+async def test_what_waits_in_memory_is_bounded(field, path, monkeypatch):
+    monkeypatch.setattr("controller.ledger.recorder.MOST_TICKS_HELD", 2)
+    monkeypatch.setattr("controller.ledger.recorder.MOST_DELIVERIES_HELD", 2 * 18)
+    path.write_text("This is no database, and must not be overwritten.")
+    service = field.service()
+    async with keeping_ledger(service) as recorder, field.run(service):
+        await field.step()
+        for attempt in range(1, 5):
+            field.clock.step(900)
+            await field.step()
+            await recorder.attempts.reached(attempt)
+        assert "not a database" in service.alarms["ledger"]
+        assert path.read_text().startswith("This is no database")
+        path.unlink()
+    assert count_ticks(path) == 2
+    assert settle(path).summary["metered_s"] == 10
+
+
 async def test_a_disk_that_hangs_does_not_hold_up_a_tick(field, path, monkeypatch):
     service, released, write = field.service(), threading.Event(), store.Ledger.write
     monkeypatch.setattr(store.Ledger, "write", lambda *args: released.wait(60) and write(*args))

@@ -170,7 +170,7 @@ def test_a_day_of_25_hours(tmp_path):
     assert day.owners.net_kwh.to_numpy() == pytest.approx(true_kwh, rel=1e-5)
     printed = feederflex("settle", tmp_path, "--day", "2026-10-25", "--owner", "pv-4").stdout
     assert "25 hours" in printed
-    assert "02:00 CEST to 02:00 CET" in printed
+    assert printed.index("02:00 CEST") < printed.index("02:00 CET")
 
 
 @pytest.mark.slow

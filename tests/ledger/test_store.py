@@ -78,6 +78,8 @@ def test_a_slot_with_no_controller_is_sold_and_is_a_gap(path):
     write(path, [quarter(0), quarter(2)], [slot(k, 1, 0.4) for k in range(3)])
     day = settle(path)
     assert day.summary["revenue"] == pytest.approx(0.3 * 40)
+    assert day.partly_metered
+    assert day.metered_summary["revenue"] == pytest.approx(0.2 * 40)
     assert day.slots.export_kwh[:3].isna().tolist() == [False, True, False]
     assert day.owners.gap_s.tolist() == [900, 900]
 

@@ -1,6 +1,7 @@
 """The dashboard in headless Chromium."""
 
 import contextlib
+import re
 import shutil
 
 import pytest
@@ -72,6 +73,9 @@ async def test_it_follows_a_feeder_from_start_to_stop(page, broker, tmp_path):
         await field.step(30)
         field.silent = {"pv-22"}
         await field.step(6)
+        all_37_ticks = re.compile(r"^\S+( \S+){36}$")
+        for line in ("v_max_pu", "export_kw", "reference_kw", "alpha_max"):
+            await expect(page.locator(f"polyline.{line}")).to_have_attribute("points", all_37_ticks)
         await expect(page.locator("#alarms .standing")).to_contain_text("telemetry: pv-22")
         await expect(rows.first).to_contain_text("pv-22PVpv-22No telemetry")
         await expect(page.locator("#clock")).to_contain_text("14:03:10")
@@ -81,8 +85,6 @@ async def test_it_follows_a_feeder_from_start_to_stop(page, broker, tmp_path):
         await expect(rows.nth(1)).to_contain_text(MARKUP)
         assert await page.locator("img").count() == 0
         assert await page.evaluate(PAINTED, TOO_HIGH) == 0
-        for line in ("v_max_pu", "export_kw", "reference_kw", "alpha_max"):
-            assert len((await page.get_attribute(f"polyline.{line}", "points")).split()) == 37
 
         service.switch(*service.prepare(build_grid(net)))  # without the battery
         field.silent = set()
