@@ -1,6 +1,7 @@
 """Where the MQTT brokers are, and how to prove who we are to them."""
 
 import contextlib
+import hashlib
 import ipaddress
 import os
 import ssl
@@ -65,6 +66,16 @@ class BrokerSettings(Section, frozen=True, kw_only=True):
                     f"{self.password_file}: cannot be read as UTF-8 text. Check `password_file`."
                 ) from None
         return None
+
+    def client_id(self, name: str) -> str:
+        """An id that only the holder of our key can work out. Call `tls_context` first.
+
+        A broker drops a client when another comes with its id, and NATS lets anyone choose any.
+        """
+        key_file = self.key_file or self.cert_file
+        if key_file is None or not any(address.tls for address in self.addresses()):
+            return name
+        return f"{name}-{hashlib.sha256(name.encode() + key_file.read_bytes()).hexdigest()[:16]}"
 
     def tls_context(self) -> ssl.SSLContext | None:
         """A context that checks the broker's certificate and name, if any URL needs one."""

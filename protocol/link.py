@@ -57,6 +57,7 @@ class Link:
         self._tls = settings.tls_context()
         self._clock = clock
         self._client_id = client_id
+        self._identifier = settings.client_id(client_id)
         self._subscriptions = subscriptions
         self._stand_ins: dict[str, frozenset[str]] = {}
         self._subscribed: set[str] = set()
@@ -117,7 +118,7 @@ class Link:
         client = aiomqtt.Client(
             address.host,
             address.port,
-            identifier=self._client_id,
+            identifier=self._identifier,
             username=self._settings.username,
             password=self._password,
             tls_context=self._tls if address.tls else None,

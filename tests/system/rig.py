@@ -220,7 +220,9 @@ class Monitor:
             within = "".join(".x"[not peak or peak > v_max_pu] for peak in self.peaks_pu[first:])
             return "..." in within and [within.index("...")]
 
-        return (await self.until(calm))[0]
+        (ticks,) = await self.until(calm)
+        print(f"Settled after {ticks} ticks:", self.peaks_pu[first:])
+        return ticks
 
 
 @contextlib.asynccontextmanager

@@ -130,16 +130,22 @@ async def test_a_gateway_reads_only_its_own_prices(site):
         assert await heard_before_the_end(gateway) == {PRICE}
 
 
-async def test_a_gateway_cannot_push_another_off_by_taking_its_id(site):
-    if site.kind == "nats":
-        pytest.skip("NATS does not tie a client's id to its certificate; see docs/security.md")
-    async with (
-        client(site, "gateways/pv-4", "same") as first,
-        client(site, "gateways/pv-7", "same"),
-    ):
-        await first.subscribe(PRICE)
+async def test_a_gateway_cannot_push_another_client_off_by_taking_its_id(site):
+    heard = []
+    hooks = {"subscriptions": [PRICE], "receive": lambda _, payload: heard.append(payload)}
+    own = reach(site.folder, site.plan, "gateways/pv-4")
+    link = Link(own, WallClock(), client_id="known", **hooks)
+    guesses = ["known", reach(site.folder, site.plan, "gateways/pv-7").client_id("known")]
+    if site.kind == "mosquitto":  # Here even the right id is of no use.
+        guesses.append(own.client_id("known"))
+    async with running(link.run()):
+        await link.connected.wait()
+        for guess in guesses:
+            async with client(site, "gateways/pv-7", guess):
+                pass
         await end(site, PRICE)
-        assert await heard_before_the_end(first) == set()
+        await site.processes.until(lambda: heard or link.connections > 1)
+        assert link.connections == 1
 
 
 @pytest.mark.parametrize("stranger", ["no certificate", "another authority", "no TLS"])

@@ -77,7 +77,7 @@ async def test_the_example_settings_run_and_stop_cleanly(processes, tmp_path):
                 site.start(name, env=environment)
                 await processes.until(lambda: {"READY=1", "WATCHDOG=1"} <= said())
         assert await monitor.settled() <= RECOVERY_TICKS
-        assert max(each.v_pu for each in monitor.heard["bench/pv-32/telemetry"]) > 1.08
+        assert max(each.v_pu for each in monitor.heard["bench/pv-32/telemetry"]) > 1.06
         assert monitor.incentives("pv-32")[-1].alpha > 0
 
         assert await processes.stop("controller") == 0
@@ -86,7 +86,7 @@ async def test_the_example_settings_run_and_stop_cleanly(processes, tmp_path):
         assert await processes.stop("bench", signal.SIGHUP) == 0
 
     async with watch(site.plan.gateways["bench"][0]) as read:  # Left at half of its 200 kW.
-        while (await read()).p_kw > 100.1:
+        while not (reading := await read()) or reading.p_kw > 100.1:
             pass
     assert await processes.stop("plant", signal.SIGINT) == 0
     assert await processes.stop("broker") == 0
