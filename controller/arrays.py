@@ -3,7 +3,7 @@
 from typing import cast
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -13,6 +13,6 @@ Indices = NDArray[np.uint32]  # unsigned, which spares kernels the check for a n
 Records = NDArray[np.record]
 
 
-def record_type(**fields: type) -> np.dtype[np.record]:
+def record_type(**fields: DTypeLike) -> np.dtype[np.record]:
     """The type of a table's rows, whose fields kernels reach as attributes."""
     return cast(np.dtype[np.record], np.dtype((np.record, list(fields.items())), align=True))

@@ -144,6 +144,9 @@ class Agent:
             if incentive.headroom_kw is not None:
                 echoed_kw = self._freshness.reported_kw(incentive.telemetry_seq) or 0.0
                 most_kw = (echoed_kw if echoed_kw > 0.0 else 0.0) + incentive.headroom_kw
+        elif incentive.headroom_kw is not None:  # A full battery stops charging all the same.
+            echoed_kw = self._freshness.reported_kw(incentive.telemetry_seq) or 0.0
+            most_kw = max(echoed_kw + incentive.headroom_kw, self._p_min_kw)
         if p_kw > most_kw:
             p_kw = most_kw
         if fallback := self._fallback:
@@ -171,13 +174,11 @@ class Agent:
         else:
             self._p_min_kw, self._available_kw = self._battery_range(reading.soc)
 
-        if p_set_kw is not None:
-            excess_kw = p_kw - p_set_kw if p_kw > p_set_kw or self._kind != "pv" else 0.0
-            if self._p_tracking.observe(p_kw, excess_kw):
-                setpoints.insist()
+        if p_set_kw is not None and self._p_tracking.observe(p_kw, p_set_kw, self._kind == "pv"):
+            setpoints.insist()
         if q_kvar is None or q_set_kvar is None:
             return
-        if self._q_tracking.observe(q_kvar, q_kvar - q_set_kvar):
+        if self._q_tracking.observe(q_kvar, q_set_kvar):
             setpoints.insist()
 
     def _battery_range(self, soc: float | None) -> tuple[float, float]:

@@ -34,6 +34,7 @@ class DirectLoop(Loop):
         ]
         self.controller = self._new_controller(epoch=1)
         self._saved: snapshot.Snapshot | None = None  # while the controller is down
+        self._claiming = True  # The service spends its first tick on claiming the lease.
         self._now_s = 0.0
 
     async def react(self, tick: int) -> Sequence[complex] | None:
@@ -64,6 +65,9 @@ class DirectLoop(Loop):
     def _decide(self, ts: float) -> list[Incentive | None]:
         if self._saved or "overrun" in self._faults.active:
             return []
+        if self._claiming:
+            self._claiming = False
+            return []
         decided = self.controller.tick(self._now_s, ts)
         self._observe(decided)
         return decided.incentives[: len(self._plant.inverters)]
@@ -81,7 +85,7 @@ class DirectLoop(Loop):
         elif self._saved:
             self.controller = self._new_controller(self.controller.epoch + 1)
             snapshot.restore(self.controller, self._saved, ts)
-            self._saved = None
+            self._saved, self._claiming = None, True
 
     def _new_controller(self, epoch: int) -> Controller:
         trial = self._trial

@@ -25,14 +25,16 @@ class Run:
         self.trial = trial
         self.strategy = strategy
         grid, shape = trial.grid, (trial.ticks, len(trial.grid.inverters))
-        self.available_mw = np.zeros(shape, np.float32)
-        self.power_mva = np.zeros(shape, np.complex64)
-        self.v_pu = np.zeros(shape, np.float32)
-        self.price = np.zeros(shape, np.complex64)  # α + jβ, as set after that tick's readings
+        self.available_mw = np.full(shape, np.nan, np.float32)
+        self.power_mva = np.full(shape, np.nan, np.complex64)
+        self.v_pu = np.full(shape, np.nan, np.float32)
+        self.price = np.full(
+            shape, np.nan, np.complex64
+        )  # α + jβ, as set after that tick's readings
         self._batteries = np.flatnonzero(grid.pv_rating_mva == 0).tolist()
         self.soc = np.zeros((trial.ticks, len(self._batteries)))
         self.v_max_pu, self.v_min_pu, self.overvoltage_pu, self.export_mw, self.loading_max = (
-            np.zeros((5, trial.ticks))
+            np.full((5, trial.ticks), 0.0)
         )
         self._bus_limit_pu = grid.v_max_pu[grid.bus_nodes]
 

@@ -24,7 +24,7 @@ from controller.grid.powerflow import (
 )
 from controller.jit import kernel
 from controller.realtime.fleet import new_fleet, update_fleet
-from controller.realtime.sensors import NEIGHBOURS, SENSOR, correct, judge
+from controller.realtime.sensors import NEIGHBOURS, correct, judge, new_sensors
 
 MAX_EXPORT_RATIO = 3.0  # A meter that shows this times all load and rating is not believed.
 
@@ -60,9 +60,7 @@ class Estimator:
         self._loads = _share_loads(grid)
         nodes = np.array([device.node for device in devices], dtype=np.uint32)
         self._nearest = nearest_sensors(grid, nodes, NEIGHBOURS)
-        self.sensors = np.zeros(len(devices), SENSOR)
-        self.sensors["node"] = nodes
-        self.sensors["residual_pu"] = np.nan
+        self.sensors = new_sensors(nodes, grid.circuit.free[nodes, 1] == 0)
         self.memory = {"load_mva": self._loads.beyond_nominal_mva}
 
     def update(self, readings: Records) -> Estimate:

@@ -1,9 +1,10 @@
 """`lookahead`: each tick, the prices at which the owners' next steps will hold every limit."""
 
 from controller.grid.network import Grid
+from controller.realtime.learning import learn
 from controller.realtime.limits import BALANCE, build_limits
 from controller.realtime.plan import headroom, plan, published_prices
-from controller.realtime.response import learn, new_owners
+from controller.realtime.response import new_owners
 from controller.realtime.saddle import Model
 from controller.realtime.settings import ControlSettings
 from controller.realtime.strategy import Prices, Situation

@@ -107,10 +107,10 @@ def published_prices(model: Model) -> tuple[Complexes, Complexes]:
 
 @kernel
 def headroom(model: Model) -> Floats:
-    """How far each PV inverter may rise: to its plan, and then by its share of what is left.
+    """How far each output may rise: to its plan, and then by its share of what is left.
 
     What is left is the largest common share of their unused rating that the uncurtailed
-    inverters could all take at once, if the sun jumped, with every row still within its limit.
+    PV could all take at once, if the sun jumped, with every row still within its limit.
     """
     limits, fleet, owners = model.limits, model.fleet, model.owners
     room_mw = np.zeros(len(fleet))
@@ -132,7 +132,7 @@ def headroom(model: Model) -> Floats:
                 share = min(share, max(0.0, left + row.allowance) / abs(change))
 
     for i in range(len(fleet)):
-        owners[i].ceiling_mw = owners[i].plan_mva.real + share * room_mw[i]
-        capped = fleet[i].is_pv and fleet[i].controls_p
-        room_mw[i] = max(0.0, owners[i].ceiling_mw - fleet[i].p_mw) if capped else math.nan
+        rise_mw = max(0.0, owners[i].plan_mva.real + share * room_mw[i] - fleet[i].p_mw)
+        owners[i].ceiling_mw = fleet[i].p_mw + rise_mw
+        room_mw[i] = rise_mw if fleet[i].controls_p else math.nan
     return room_mw

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from controller.arrays import Floats, Records, record_type
+from controller.arrays import Flags, Floats, Indices, Records, record_type
 from controller.grid.distances import Nearest
 from controller.jit import kernel
 
@@ -19,7 +19,9 @@ STUCK_TICKS = 6
 STUCK_DRIFT_PU = 0.005  # more than the coarsest register's step, 1 V in 230
 MODEL_ERROR = 0.5  # the share of the voltage step between two nodes that the model may miss
 UNMEASURED_MARGIN = 0.05  # the share of the distance to a sensor that is kept as a margin
-SMOOTHING = 0.5  # the weight of a new residual; the model follows the inverters with no lag
+SMOOTHING = 0.1  # the weight of a change in a residual that may be noise
+NOISE_BAND = 3.0  # times a sensor's usual jitter; a change beyond it is taken at once
+FIRST_JITTER_PU, LEAST_JITTER_PU, JITTER_RATE = 5e-4, 1e-5, 1.05
 
 
 class Verdict(enum.IntEnum):
@@ -32,13 +34,23 @@ class Verdict(enum.IntEnum):
 
 SENSOR = record_type(
     node=np.uint32,
+    regulated=bool,  # at a node whose voltage is held, which says little of the nodes beyond
     verdict=np.int64,
     raw_residual_pu=float,  # nan unless the reading is plausible by itself
     residual_pu=float,  # smoothed; nan unless trusted
+    jitter_pu=float,  # follows the median change of the residual from tick to tick
     last_v_pu=float,
     unchanged_ticks=np.int64,
     residual_at_change_pu=float,  # against the neighbours, when the reading last changed
 )
+
+
+def new_sensors(nodes: Indices, regulated: Flags) -> Records:
+    sensors = np.zeros(len(nodes), SENSOR)
+    sensors["node"], sensors["regulated"] = nodes, regulated
+    sensors["raw_residual_pu"] = sensors["residual_pu"] = np.nan
+    sensors["jitter_pu"] = FIRST_JITTER_PU
+    return sensors
 
 
 @kernel
@@ -78,7 +90,12 @@ def judge(
     for i in range(len(sensors)):
         sensor, v_pu = sensors[i], readings[i].v_pu
         plausible = ABSURD_BELOW_PU < v_pu < ABSURD_ABOVE_PU
-        sensor.raw_residual_pu = v_pu - model_pu[sensor.node] if plausible else math.nan
+        residual = v_pu - model_pu[sensor.node] if plausible else math.nan
+        if abs(residual - sensor.raw_residual_pu) > sensor.jitter_pu:
+            sensor.jitter_pu *= JITTER_RATE
+        elif plausible:
+            sensor.jitter_pu = max(sensor.jitter_pu / JITTER_RATE, LEAST_JITTER_PU)
+        sensor.raw_residual_pu = residual
         sensor.unchanged_ticks = sensor.unchanged_ticks + 1 if v_pu == sensor.last_v_pu else 0
         sensor.last_v_pu = v_pu
         if not plausible:
@@ -90,7 +107,7 @@ def judge(
         residual = sensor.raw_residual_pu
         if not math.isnan(residual):
             median, distance_pu = _neighbours_median(sensors, nearest, i, scratch)
-            if sensor.unchanged_ticks == 0:
+            if sensor.unchanged_ticks == 0 or sensor.regulated:
                 sensor.residual_at_change_pu = residual - median
             drifted = abs(residual - median - sensor.residual_at_change_pu) > STUCK_DRIFT_PU
             if sensor.unchanged_ticks >= STUCK_TICKS and (
@@ -106,7 +123,9 @@ def judge(
         elif math.isnan(sensor.residual_pu):
             sensor.residual_pu = residual
         else:
-            sensor.residual_pu += SMOOTHING * (residual - sensor.residual_pu)
+            # Only residuals are smoothed, so the estimate follows the inverters with no lag.
+            change, band = residual - sensor.residual_pu, NOISE_BAND * sensor.jitter_pu
+            sensor.residual_pu += change - (1.0 - SMOOTHING) * min(max(change, -band), band)
 
 
 @kernel
@@ -123,6 +142,8 @@ def correct(sensors: Records, nearest: Nearest, v_pu: Floats, margin_pu: Floats)
             sensor = nearest.sensor[node, rank]
             if sensor < 0:
                 break
+            if sensors[sensor].regulated and sensors[sensor].node != node:
+                continue
             margin_pu[node] = UNMEASURED_MARGIN * nearest.distance_pu[node, rank]
             if sensors[sensor].verdict == Verdict.TRUSTED.value:
                 residual = sensors[sensor].residual_pu
