@@ -51,8 +51,9 @@ def explain(error: msgspec.ValidationError, kind: type[Section]) -> str:
     problem, _, place = str(error).partition(" - at ")
     place = place.replace("$.", "")
     where = f" in {place}" if place else ""
+    fields = list(_fields(msgspec.inspect.type_info(kind)))
     if unknown := re.fullmatch(r"Object contains unknown field `(.*)`", problem):
-        close = difflib.get_close_matches(unknown[1], set(_keys(msgspec.inspect.type_info(kind))))
+        close = difflib.get_close_matches(unknown[1], {field.name for field in fields})
         if unknown[1] in close:
             remedy = "It belongs under another heading."
         else:
@@ -60,8 +61,12 @@ def explain(error: msgspec.ValidationError, kind: type[Section]) -> str:
         return f"unknown key `{unknown[1]}`{where}. {remedy}"
     if missing := re.fullmatch(r"Object missing required field `(.*)`", problem):
         return f"the key `{missing[1]}` is missing{where}. Add it."
-    if place == "`version`":
-        return "`version` is not one that this release reads. Upgrade Feederflex."
+    if choice := re.fullmatch(r"Invalid enum value (.*)", problem):
+        if place == "`version`":
+            return "`version` is not one that this release reads. Upgrade Feederflex."
+        key = re.split(r"[.`]", place)[-2]
+        allowed = {repr(v) for field in fields if field.name == key for v in _choices(field.type)}
+        problem = f"{choice[1]} is not one of {', '.join(sorted(allowed))}"
     if NAME_PATTERN[:10] in problem:
         problem = "A name has up to 64 of a-z, 0-9, `-` and `_`, and starts with a letter or digit"
     return f"bad value{where}. {problem.rstrip('.')}."
@@ -93,17 +98,23 @@ def _leaves(value: object, key: str) -> Iterator[tuple[str, object]]:
         yield key, value
 
 
-def _keys(info: msgspec.inspect.Type) -> Iterator[str]:
+def _choices(info: msgspec.inspect.Type) -> Iterator[object]:
+    for member in info.types if isinstance(info, msgspec.inspect.UnionType) else (info,):
+        if isinstance(member, msgspec.inspect.LiteralType):
+            yield from member.values
+
+
+def _fields(info: msgspec.inspect.Type) -> Iterator[msgspec.inspect.Field]:
     """Every key that may occur anywhere in a settings type."""
     match info:
         case msgspec.inspect.StructType():
             for field in info.fields:
-                yield field.encode_name
-                yield from _keys(field.type)
+                yield field
+                yield from _fields(field.type)
         case msgspec.inspect.UnionType():
             for member in info.types:
-                yield from _keys(member)
+                yield from _fields(member)
         case msgspec.inspect.CollectionType():
-            yield from _keys(info.item_type)
+            yield from _fields(info.item_type)
         case msgspec.inspect.DictType():
-            yield from _keys(info.value_type)
+            yield from _fields(info.value_type)

@@ -11,6 +11,7 @@ from protocol.topics import Name
 class Example(Section, frozen=True, kw_only=True):
     feeder: Name
     version: Literal[1] = 1
+    mode: Literal["track", "settlement"] | None = None
     tick_s: Positive = 5.0
     broker: BrokerSettings = BrokerSettings()
 
@@ -32,6 +33,7 @@ def test_paths_start_from_the_files_folder_in_any_marked_encoding(tmp_path, enco
         ('feeder = "f"\ntick_s = 0', "bad value in `tick_s`. Expected `float` > 0"),
         ('feeder = "f"\ntick_s = inf', "`tick_s` is inf"),
         ('feeder = "f"\nversion = 2', "Upgrade Feederflex"),
+        ('feeder = "f"\nmode = "trak"', "'trak' is not one of 'settlement', 'track'"),
         ("feeder = f", "line 1"),
         ('feeder = "f"\n[broker]\nurls = ["mqtt://broker.invalid"]', "allow_plaintext"),
         ('feeder = "f"\n[broker]\nurls = ["mqtt://me:secret@localhost"]', "holds a user name"),
