@@ -10,19 +10,19 @@ from controller.grid.network import Grid, load_grid
 from simulator.profiles import SYNTHETIC_DAY, clear_sky, synthetic_day, typical_load
 from simulator.trial import Trial, prepare
 
-FORECAST_SKY = 0.8  # the share of the clear sky's power that the forecast expects
+FORECAST_SKY = 0.9  # the share of the clear sky's power that the forecast expects
 FORECAST_SIGMA = 0.1
 HOUR = (11.5, 12.5)  # It spans a change of slot.
 SEED = 3
 
 
-def synthetic_forecast(grid: Grid, sky: float = FORECAST_SKY) -> pd.DataFrame:
+def synthetic_forecast(grid: Grid) -> pd.DataFrame:
     """An hourly forecast of the synthetic day."""
     hour = np.arange(24 * 60).reshape(24, 60) / 60
     return pd.DataFrame(
         {
             "start": pd.date_range(SYNTHETIC_DAY, periods=24, freq="h"),
-            "pv_mw": sky * grid.pv_rating_mva.sum() * clear_sky(hour).mean(axis=1),
+            "pv_mw": FORECAST_SKY * grid.pv_rating_mva.sum() * clear_sky(hour).mean(axis=1),
             "load_mw": grid.load_mva.real.sum() * typical_load(hour).mean(axis=1),
         }
     )

@@ -51,21 +51,20 @@ def figures_table(runs: Sequence[Run]) -> Table:
 
 def write_report(runs: Sequence[Run], path: Path) -> None:
     trial = runs[0].trial
-    blocks: list[Block] = [figures_table(runs), overview_plot(runs), _curtailment_plot(runs)]
+    blocks: list[Block] = [figures_table(runs), overview_plot(runs), curtailment_plot(runs)]
     if trial.grid.model.branch_elements:
         blocks.append(_loading_plot(runs))
     if runs[0].soc.size:
         blocks.append(_charge_plot(runs))
     blocks += [price_plot(run) for run in runs if run.price.any()]
 
-    first, last = np.datetime_as_string(times(runs[0])[[0, -1]], unit="m")
     control = trial.scenario.control
     balancing = "voltage control alone"
     if trial.slots and control.gamma:
         balancing = f"γ = {control.gamma:g}" if control.balancing == "track" else "settlement"
     subtitle = (
         f"{len(trial.grid.inverters)} inverters, {trial.profile.label}, {balancing}. "
-        f"From {first} to {last} UTC. All values are the simulated plant's true ones."
+        "Values are the simulated plant's true ones, and times are UTC."
     )
     pages.write_page(path, f"Feederflex on {trial.grid.name}", subtitle, blocks)
 
@@ -117,10 +116,20 @@ def price_plot(run: Run) -> Plot:
                 shade = pages.shade(rank / len(shown))
                 axes.plot(times(run), values[:, index], color=shade, linewidth=0.6)
             axes.set(title=title, ylabel=unit)
+            _spread_small_values(axes, values)
     return plot
 
 
-def _curtailment_plot(runs: Sequence[Run]) -> Plot:
+def _spread_small_values(axes: Axes, prices: NDArray[np.floating]) -> None:
+    """Rewards in a cloud can be a hundred times the usual charges, and would flatten them."""
+    typical = np.median(np.abs(prices[prices != 0])) if prices.any() else 0.0
+    if np.abs(prices).max() > 30 * typical > 0:
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(typical)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.set_ylabel(f"{axes.get_ylabel()}, log scale")
+
+
+def curtailment_plot(runs: Sequence[Run]) -> Plot:
     plot = Plot("The sun that the inverters had, and how much of it was curtailed.")
     with plot.draw() as (axes,):
         available_mw = runs[0].available_mw.sum(axis=1)

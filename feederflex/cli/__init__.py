@@ -39,7 +39,7 @@ def _options(
     start_logging(level=logging.WARNING)
 
 
-for _name in ("bench", "dayahead", "services", "devices", "setup", "ledger"):
+for _name in ("bench", "paper", "dayahead", "services", "devices", "setup", "ledger"):
     if importlib.util.find_spec(f"feederflex.cli.{_name}"):
         for _command in importlib.import_module(f"feederflex.cli.{_name}").COMMANDS:
             app.command()(_command)

@@ -125,13 +125,13 @@ def simulate(
     encoding: tables.Encoding = None,
 ) -> None:
     """Run the closed loop over a profile's whole span."""
-    keywords = tables.keywords(locals(), "out", "case", "strategy", "transport")
+    keywords = tables.keywords(locals(), "out", "case", "network", "strategy", "transport")
     if case and network:
         raise InputError("Give --case or --network, not both.")
     from simulator.report import figures_table
     from simulator.study import load_trial, run_study
 
-    trial = load_trial(**keywords)
+    trial = load_trial(network=network or "ieee37", **keywords)
     given = ",".join(strategy or [trial.scenario.control.strategy])
     names = list(dict.fromkeys(name.strip() for name in given.split(",")))
     with terminal.progress_bar(", ".join(names), trial.ticks * len(names)) as count:

@@ -1,0 +1,40 @@
+"""`reproduce`: the paper's experiments."""
+
+import logging
+from pathlib import Path
+
+from feederflex.cli import table_flags as tables
+from feederflex.cli import terminal
+from feederflex.cli.bench import Out, Profile
+
+
+def reproduce(
+    out: Out = Path("feederflex-paper"),
+    profile: Profile = None,
+    timezone: tables.Timezone = None,
+    column: tables.Column = None,
+    date_order: tables.DateOrder = None,
+    decimal: tables.Decimal = None,
+    encoding: tables.Encoding = None,
+) -> None:
+    """Redraw the paper's experiments, and say which of its claims hold on other data."""
+    options = tables.table_options(locals())
+    from simulator.profile_file import read_profile
+    from simulator.profiles import synthetic_day
+    from simulator.reproduce import RUNS, claims, run_experiments, whole_hours
+    from simulator.reproduce_report import write_report
+    from simulator.study import make_folder
+
+    make_folder(out)
+    logging.getLogger("controller.dayahead").setLevel(logging.ERROR)  # It bids as the paper does.
+    day = whole_hours(read_profile(profile, options) if profile else synthetic_day(cloudy=False))
+    with terminal.progress_bar(f"{RUNS} runs", RUNS * len(day.ts)) as count:
+        done = terminal.run(run_experiments(day, count))
+    write_report(done, out / "report.html")
+    print(f"The data differ from the paper's: synthetic curves, and {day.label}.")
+    for claim in claims(done):
+        print(f"{'Held' if claim.held else 'Did not hold'}: {claim.text}\n  {claim.evidence}")
+    print(f"Report: {out / 'report.html'}")
+
+
+COMMANDS = (reproduce,)
