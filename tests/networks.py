@@ -74,3 +74,26 @@ def run_pandapower(grid, power_mva, load_share):
         net[table].loc[device.index, ["p_mw", "q_mvar", "scaling"]] = values
     pandapower.runpp(net, numba=False, tolerance_mva=1e-9, max_iteration=30)
     return net
+
+
+def opf_network(grid, pv_share, load_share):
+    """The real-time problem with γ = 0, a = 3 and b = 1, for pandapower's `runopp`.
+
+    Its OPF has no apparent-power circle, so compare only where the circle does not bind.
+    """
+    net = copy.deepcopy(grid.net)
+    net.load[["p_mw", "q_mvar"]] *= load_share
+    available = pv_share * net.sgen.sn_mva
+    net.sgen = net.sgen.assign(
+        controllable=True,
+        p_mw=available,
+        min_p_mw=0.0,
+        max_p_mw=available,
+        min_q_mvar=-net.sgen.sn_mva,
+        max_q_mvar=net.sgen.sn_mva,
+    )
+    for index, mw in available.items():
+        pandapower.create_poly_cost(
+            net, index, "sgen", -6 * mw, 3 * mw**2, cp2_eur_per_mw2=3, cq2_eur_per_mvar2=1
+        )
+    return net
