@@ -1,0 +1,39 @@
+"""What the benchmarks of the real-time loop share."""
+
+import os
+import statistics
+import sys
+import time
+from pathlib import Path
+
+from controller.dayahead.bidfile import read_schedule
+from simulator.profile_file import read_profile
+
+DAYS = ("cloudy", "clear")
+
+
+def real_data():
+    if not (folder := os.environ.get("FEEDERFLEX_REAL_DATA")):
+        sys.exit("Set FEEDERFLEX_REAL_DATA to the folder of real data.")
+    return Path(folder)
+
+
+def real_day(name):
+    """A real day's profile, and its bid."""
+    folder = real_data() / "profiles"
+    return read_profile(folder / f"{name}.csv"), read_schedule(folder / f"{name}_bid.csv")
+
+
+def median_s(work, repeats):
+    work()
+    times_s = []
+    for _ in range(repeats):
+        started_s = time.perf_counter()
+        work()
+        times_s.append(time.perf_counter() - started_s)
+    return statistics.median(times_s)
+
+
+def row(*cells):
+    """Print one row of a Markdown table."""
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
