@@ -5,9 +5,16 @@ import pytest
 from hypothesis import settings
 
 from simulator.broker import embedded_broker
+from simulator.precompile import precompile
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_kernels():
+    """Compiling inside a test would stall its event loop, and use up its time-outs."""
+    precompile()
 
 
 @pytest.fixture(scope="session")
