@@ -45,11 +45,12 @@ class Station:
         self._due_s = 0.0
         self._skips = 0
         self._pending: Command | None = None
-        self._unanswered = 0
+        self._offered = self._unanswered = 0
         self._wake = asyncio.Event()
 
     def offer(self, incentive: Incentive | None) -> None:
         """Take an incentive, or None for a malformed one. Nothing queues: commands merge."""
+        self._offered += 1
         self._unanswered += 1
         self._wake.set()
         if incentive is None:
@@ -121,6 +122,7 @@ class Station:
             agent.refuses_q = steering.q.refused if steering.q else steering.locked
         telemetry, command = agent.report(reading, self._clock.monotonic(), self._clock.now())
         telemetry.writes = self._driver.unit.writes
+        telemetry.dropped_messages = self._offered - agent.accepted
         self._publish(telemetry)
         if telemetry.state != self._state:
             self._state = telemetry.state

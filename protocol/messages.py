@@ -87,6 +87,7 @@ class Telemetry(Message, kw_only=True, gc=False):
     p_set_kw: Number | None = None
     q_set_kvar: Number | None = None
     writes: Count = 0  # Modbus writes since the agent started
+    dropped_messages: Count = 0  # incentives since then that were malformed, repeated or expired
 
     # The owner's latest step, before headroom and deadband. Null while it follows no price.
     alpha: Number | None = None

@@ -91,6 +91,7 @@ async def test_malformed_incentives_are_never_acted_on(broker):
         assert not bank.written
         await rig.send(good)
         assert bank.written
+        assert (await rig.tick()).dropped_messages == 5
 
 
 @pytest.mark.parametrize(
