@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from controller.dayahead.backtest import Backtest, backtest
     from controller.dayahead.desk import bid, clear
     from controller.grid.network import Grid, load_grid
+    from controller.ledger.settlement import Settlement, settle
     from controller.realtime.settings import ControlSettings
     from controller.realtime.strategy import Prices, Situation, Strategy
     from controller.tables import TableOptions
@@ -25,6 +26,7 @@ __all__ = [
     "InputError",
     "Prices",
     "Run",
+    "Settlement",
     "Situation",
     "Strategy",
     "TableOptions",
@@ -32,6 +34,7 @@ __all__ = [
     "bid",
     "clear",
     "load_grid",
+    "settle",
     "simulate",
 ]
 
@@ -39,6 +42,7 @@ _HOMES = {
     "controller.dayahead.backtest": ("Backtest", "backtest"),
     "controller.dayahead.desk": ("bid", "clear"),
     "controller.grid.network": ("Grid", "load_grid"),
+    "controller.ledger.settlement": ("Settlement", "settle"),
     "controller.realtime.settings": ("ControlSettings",),
     "controller.realtime.strategy": ("Prices", "Situation", "Strategy"),
     "controller.tables": ("TableOptions",),

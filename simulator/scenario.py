@@ -40,8 +40,7 @@ class Fault(Section, frozen=True, kw_only=True):
 
 class Owners(Section, frozen=True, kw_only=True):
     pv: CostSettings = CostSettings()
-    # Storage wears little for each MW, and a stored MWh is worth a little, so a battery charges
-    # before any PV is curtailed.
+    # Cheaper to move than PV, and a stored MWh is worth a little, so surplus goes there first.
     battery: CostSettings = CostSettings(a=0.3, energy_value=0.1)
     spread: Annotated[float, Meta(ge=1)] = 1.0  # each a and b is up to this factor off, either way
     linear_share: Share = 0.0  # of the PV owners have the linear cost `linear_cost`

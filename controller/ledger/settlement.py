@@ -73,7 +73,7 @@ class Settlement:
 
 
 def settle(
-    ledger: Path,
+    ledger: Path | str,
     day: dt.date | None = None,
     *,
     timezone: str | None = None,
@@ -82,7 +82,7 @@ def settle(
     """Settle a day, by default the last one. The zone and the rule default to the ledger's own."""
     if payments not in (None, *get_args(Payments)):
         raise InputError(f"`payments` is {payments!r}. Give `injection` or `deviation`.")
-    with reading(ledger) as db:
+    with reading(Path(ledger)) as db:
         feeder, own_zone = db.execute("SELECT name, timezone FROM feeder").fetchone()
         zone = _zone(timezone or own_zone)
         first_ts, last_ts = db.execute("SELECT min(first_ts), max(last_ts) FROM periods").fetchone()

@@ -5,6 +5,7 @@
 The MQTT service and the bench's `direct` transport both drive this class.
 """
 
+import cmath
 import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from controller.realtime.lookahead import Lookahead
 from controller.realtime.readings import Inbox
 from controller.realtime.settings import ControlSettings
 from controller.realtime.strategy import Memory, Prices, Situation, StrategyFactory, no_prices
+from protocol.errors import FeederflexError
 from protocol.messages import ControllerState, Incentive, Slot, State, Telemetry
 
 STRATEGIES: dict[str, StrategyFactory] = {"lookahead": Lookahead, "gradient": Gradient}
@@ -89,6 +91,7 @@ class Controller:
         balance = self._balancer.update(slot, ts, estimate.export_mw if estimate.metered else None)
         if any(telemetry[: len(self.grid.inverters)]):
             prices = self.strategy.prices(Situation(readings, estimate, balance))
+            _check(prices, len(self.grid.inverters))
         else:  # Nobody would get the prices, and the duals should outlast the silence.
             prices = no_prices(len(self.grid.inverters))
 
@@ -174,6 +177,13 @@ class Controller:
             stale_devices=silent,
             alarms=alarms,
         )
+
+
+def _check(prices: Prices, inverters: int) -> None:
+    if not len(prices.limits) == len(prices.balancing) == len(prices.headroom_mw) == inverters:
+        raise FeederflexError(f"The strategy must give a value for each of {inverters} inverters.")
+    if not cmath.isfinite((prices.limits + prices.balancing).sum()):
+        raise FeederflexError("The strategy gave a price that is not finite.")
 
 
 def compile_kernels(

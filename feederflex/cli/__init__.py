@@ -4,7 +4,6 @@ Commands import what they need when they run, so that `--help`, `edge` and `prob
 and without numpy.
 """
 
-import importlib.util
 import logging
 import sys
 from importlib.metadata import version
@@ -12,6 +11,7 @@ from typing import Annotated
 
 import typer
 
+from feederflex.cli import bench, dayahead, devices, ledger, paper, services, setup
 from protocol.errors import FeederflexError, InputError
 from protocol.process import start_logging
 
@@ -39,10 +39,9 @@ def _options(
     start_logging(level=logging.WARNING)
 
 
-for _name in ("bench", "paper", "dayahead", "services", "devices", "setup", "ledger"):
-    if importlib.util.find_spec(f"feederflex.cli.{_name}"):
-        for _command in importlib.import_module(f"feederflex.cli.{_name}").COMMANDS:
-            app.command()(_command)
+for _module in (bench, paper, dayahead, services, devices, setup, ledger):
+    for _command in _module.COMMANDS:
+        app.command()(_command)
 
 
 def main() -> None:

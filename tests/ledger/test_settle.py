@@ -119,14 +119,14 @@ def test_faults_are_gaps_and_not_guesses(tmp_path):
     run = study(midday(None, bid(NOON_TS, 900, [1, 1]), Scenario(faults=faults), 1800), tmp_path)
     day = settle(tmp_path / "ledger.sqlite")
     assert day.gaps[["device", "reason", "seconds"]].to_numpy().tolist() == [
-        ["", gaps.UNRECORDED, 75],
+        ["", gaps.UNRECORDED, 80],  # A new controller spends a tick on claiming the lease.
         ["", gaps.UNMETERED, 10],
         ["pv-7", gaps.SILENT, 120],
     ]
     owners = day.owners.set_index("device")
-    assert (owners.gap_s["pv-7"], owners.gap_s["pv-4"]) == (195, 75)
+    assert (owners.gap_s["pv-7"], owners.gap_s["pv-4"]) == (200, 80)
     heard = np.ones(360, bool)
-    heard[168:192] = heard[240:252] = heard[300:303] = False
+    heard[168:192] = heard[240:253] = heard[300:303] = False
     true_kwh = 1e3 * TICK_H * run.power_mva[heard, 1].real.sum(dtype=float)
     assert owners.net_kwh["pv-7"] == pytest.approx(true_kwh)
     unmetered = day.slots.dropna(subset="bid_kwh").iloc[0]

@@ -126,6 +126,21 @@ def test_parts_that_do_not_fit_are_refused(profile, keywords, message):
         feederflex.simulate(profile=profile, **keywords)
 
 
+@pytest.mark.parametrize(
+    ("alphas", "message"), [(np.full(18, np.nan), "not finite"), (np.zeros(3), "each of 18")]
+)
+def test_a_strategy_of_ones_own_cannot_send_nonsense(profile, alphas, message):
+    class Careless:
+        def __init__(self, grid, settings):
+            pass
+
+        def prices(self, situation):
+            return feederflex.Prices(alphas, np.zeros(18), np.zeros(18))
+
+    with pytest.raises(feederflex.FeederflexError, match=message):
+        feederflex.simulate(profile=profile, strategy=Careless)
+
+
 async def test_simulate_works_inside_a_running_event_loop_as_in_a_notebook(profile):
     assert feederflex.simulate(profile=profile).summary["seconds_above_1_05"] == 0
 
