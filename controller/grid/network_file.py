@@ -61,12 +61,16 @@ def _from_json(path: Path) -> pandapower.pandapowerNet:
     content = json.loads(path.read_bytes(), object_hook=_plain)
     if not isinstance(content, dict) or "bus" not in content:
         raise ValueError("it has no table `bus`")
+    content |= content.pop("parameters", {}).get("parameter", {})  # as 1.4 and 1.5 wrote them
+    if "version" not in content:
+        raise ValueError("it has no `version`, which its units depend on")
     net = pandapower.create_empty_network()
     del net["format_version"]  # Files from before it existed are converted by their `version`.
     for name, value in content.items():
         if name.startswith(("_", "res_")) or name in _OBJECT_TABLES:
             continue
-        if isinstance(net.get(name), pandas.DataFrame) and isinstance(value, dict):
+        old_table = name.endswith("_cost") or isinstance(net.get(name), pandas.DataFrame)
+        if old_table and isinstance(value, dict):
             value = _table(value, {})  # as pandapower 1 wrote tables
         net[name] = value
     _fix_impedances(net, content.get("characteristic"))
@@ -108,6 +112,7 @@ def _table(content: dict[str, Any], types: dict[str, str]) -> pandas.DataFrame:
 
 def _from_excel(path: Path) -> pandapower.pandapowerNet:
     sheets = pandas.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
+    sheets = {name: table.dropna(how="all") for name, table in sheets.items()}
     if "bus" not in sheets:
         raise ValueError("it has no sheet `bus`")
     places = {name: sheets[name].pop("geo") for name in ("bus", "line") if "geo" in sheets[name]}

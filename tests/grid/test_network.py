@@ -40,6 +40,28 @@ def test_real_files_give_the_flow_that_pandapowers_reader_gives(real_data, name)
     np.testing.assert_allclose(ours.res_bus.vm_pu.sort_index(), theirs.res_bus.vm_pu, atol=1e-9)
 
 
+def test_a_file_of_pandapower_1_5_is_in_kilowatts(tmp_path):
+    def table(*rows):
+        return {key: {str(i): row[key] for i, row in enumerate(rows)} for key in rows[0]}
+
+    live = {"name": None, "type": "b", "in_service": True}
+    line = {"from_bus": 0, "to_bus": 1, "length_km": 1.0, "r_ohm_per_km": 0.2, "x_ohm_per_km": 0.1}
+    line |= {"c_nf_per_km": 0.0, "max_i_ka": 0.3, "df": 1.0, "parallel": 1}
+    unit = {"bus": 1, "q_kvar": 0.0, "sn_kva": None, "scaling": 1.0, **live}
+    content = {
+        "parameters": {"parameter": {"name": "", "version": 1.5, "f_hz": 50.0, "sn_kva": 1000.0}},
+        "bus": table(*[{"vn_kv": 20.0, **live}] * 2),
+        "ext_grid": table({"bus": 0, "vm_pu": 1.0, "va_degree": 0.0, **live}),
+        "line": table({**line, **live}),
+        "load": table({"p_kw": 300.0, **unit}),
+        "sgen": table({"p_kw": -500.0, **unit}),
+        "gen": {"bus": {}, "p_kw": {}, "vm_pu": {}, "in_service": {}},
+    }
+    (tmp_path / "net.json").write_text(json.dumps(content))
+    grid = load_grid(tmp_path / "net.json")
+    assert (grid.load_mva.sum(), grid.rating_mva.sum()) == (0.3, 0.5)
+
+
 def test_loading_imports_no_module_that_the_file_names(tmp_path, monkeypatch):
     (tmp_path / "planted.py").write_text("class Thing: pass")
     monkeypatch.syspath_prepend(tmp_path)
@@ -95,6 +117,13 @@ def test_a_fault_is_named_with_its_file(tmp_path, table, columns, value, message
     pandapower.to_json(net, str(tmp_path / "net.json"))
     with pytest.raises(InputError, match=f"net.json: {message}"):
         load_grid(tmp_path / "net.json")
+
+
+def test_a_frequency_that_is_no_number_is_named():
+    net = ieee37()
+    net.f_hz = "60"
+    with pytest.raises(InputError, match="`f_hz` is '60'"):
+        build_grid(net)
 
 
 @pytest.mark.parametrize("name", ["a.json", "a.xlsx", "a.p", "absent.json"])
