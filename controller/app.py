@@ -19,20 +19,16 @@ from controller.settings import ControllerSettings
 from controller.web.server import serving_web
 from protocol.clock import Clock, WallClock, ticks
 from protocol.errors import FeederflexError, InputError
-from protocol.process import run_until_signalled, running, start_logging
-from protocol.settings import load_settings
+from protocol.process import run_service, running
 
 log = logging.getLogger(__name__)
 
 
 def run_controller(config: Path) -> None:
     """Run the controller of a settings file on the wall clock, until SIGINT or SIGTERM."""
-    settings = load_settings(config, ControllerSettings)
-    start_logging(json=settings.log_json)
-    try:
-        run_until_signalled(serve(build_service(settings, WallClock())))
-    except InputError as error:
-        raise InputError(f"{config}: {error}") from None
+    run_service(
+        config, ControllerSettings, lambda settings: serve(build_service(settings, WallClock()))
+    )
 
 
 def build_service(settings: ControllerSettings, clock: Clock) -> ControllerService:

@@ -3,7 +3,6 @@
 import zoneinfo
 from collections import Counter
 from pathlib import Path
-from typing import Literal
 
 import msgspec
 
@@ -13,7 +12,7 @@ from controller.realtime.settings import ControlSettings
 from controller.web.settings import WebSettings
 from protocol.broker import BrokerSettings
 from protocol.messages import Period
-from protocol.settings import Section
+from protocol.settings import Section, ServiceSettings
 from protocol.topics import CONTROLLER, Name
 
 
@@ -24,15 +23,13 @@ class VoltageMeter(Section, frozen=True, kw_only=True):
     bus: int  # pandapower's index
 
 
-class ControllerSettings(Section, frozen=True, kw_only=True):
+class ControllerSettings(ServiceSettings, frozen=True, kw_only=True):
     feeder: Name
     network: Path  # a pandapower file, or `ieee37`
-    version: Literal[1] = 1
     tick_s: Period = 5.0
     timezone: str = "UTC"  # of the market's day
     state_dir: Path  # for saved state, bids and the ledger
     bid: Path | None = None  # a bid file, read again whenever it changes
-    log_json: bool = False
     home_assistant: bool = False  # announce the feeder and its devices by MQTT discovery
     # The devices behind each gateway. Any other device has a gateway of its own name.
     gateways: dict[Name, tuple[Name, ...]] = msgspec.field(default_factory=dict)

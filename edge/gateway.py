@@ -9,12 +9,10 @@ from edge.drivers import Bus, Driver
 from edge.settings import GatewaySettings
 from edge.station import Station
 from protocol.clock import Clock, WallClock, ticks
-from protocol.errors import InputError
 from protocol.link import Link
 from protocol.messages import Incentive, Telemetry, decode, encode
-from protocol.process import notify_systemd, run_until_signalled, running, start_logging
+from protocol.process import notify_systemd, run_service, running
 from protocol.progress import Progress
-from protocol.settings import load_settings
 from protocol.topics import Topics
 
 log = logging.getLogger(__name__)
@@ -89,10 +87,4 @@ class Gateway:
 
 def run_gateway(config: Path) -> None:
     """Run the gateway of a settings file on the wall clock, until SIGINT or SIGTERM."""
-    settings = load_settings(config, GatewaySettings)
-    start_logging(json=settings.log_json)
-    try:
-        gateway = Gateway(settings, WallClock())
-    except InputError as error:
-        raise InputError(f"{config}: {error}") from None
-    run_until_signalled(gateway.run())
+    run_service(config, GatewaySettings, lambda settings: Gateway(settings, WallClock()).run())

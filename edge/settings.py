@@ -10,7 +10,7 @@ from msgspec import Meta
 from protocol.broker import BrokerSettings
 from protocol.messages import Kind, Period
 from protocol.owner import Cost
-from protocol.settings import NonNegative, Port, Positive, Section, Share
+from protocol.settings import NonNegative, Port, Positive, Section, ServiceSettings, Share
 from protocol.topics import CONTROLLER, Name
 
 MODBUS_PORT = 502
@@ -122,14 +122,12 @@ class DeviceSettings(Section, frozen=True, kw_only=True):
         return self.share_connection or parse_address(self.address) is None
 
 
-class GatewaySettings(Section, frozen=True, kw_only=True):
+class GatewaySettings(ServiceSettings, frozen=True, kw_only=True):
     """One gateway: its place in the topic tree, its broker and its devices."""
 
-    version: Literal[1] = 1
     feeder: Name
     gateway: Name
     tick_s: Period = 5.0
-    log_json: bool = False
     broker: BrokerSettings = BrokerSettings()
     devices: tuple[DeviceSettings, ...]
 

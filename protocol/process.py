@@ -7,10 +7,16 @@ import os
 import signal
 import socket
 import time
-from collections.abc import AsyncIterator, Coroutine
-from typing import Any
+from collections.abc import AsyncIterator, Callable, Coroutine
+from pathlib import Path
+from typing import Any, TypeVar
 
 import msgspec
+
+from protocol.errors import InputError
+from protocol.settings import ServiceSettings, load_settings
+
+S = TypeVar("S", bound=ServiceSettings)
 
 
 class _JsonFormatter(logging.Formatter):
@@ -64,6 +70,18 @@ def run_until_signalled(service: Coroutine[Any, Any, None]) -> None:
             await task
 
     asyncio.run(supervise())
+
+
+def run_service(
+    config: Path, kind: type[S], start: Callable[[S], Coroutine[Any, Any, None]]
+) -> None:
+    """Run the service of a settings file until it is signalled. Its errors name that file."""
+    settings = load_settings(config, kind)
+    start_logging(json=settings.log_json)
+    try:
+        run_until_signalled(start(settings))
+    except InputError as error:
+        raise InputError(f"{config}: {error}") from None
 
 
 @contextlib.asynccontextmanager

@@ -7,7 +7,7 @@ import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
 import msgspec.inspect
@@ -25,6 +25,13 @@ class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     """A table of settings. Check relations between keys in `__post_init__`, by ValueError."""
 
 
+class ServiceSettings(Section, frozen=True, kw_only=True):
+    """What the settings file of every long-running service has."""
+
+    version: Literal[1] = 1
+    log_json: bool = False
+
+
 S = TypeVar("S", bound=Section)
 
 
@@ -32,7 +39,7 @@ def load_settings(path: Path, kind: type[S]) -> S:
     """Read and check a settings file. Relative paths in it start from its own folder."""
 
     def resolve(wanted: type, value: object) -> Path:
-        if wanted is not Path or not isinstance(value, str):
+        if wanted is not Path or not isinstance(value, str) or not value:
             raise TypeError("Expected a path in quotes")
         return path.parent / Path(value).expanduser()
 

@@ -12,8 +12,8 @@ from edge.settings import DeviceSettings
 from protocol.clock import Clock, WallClock, ticks
 from protocol.errors import InputError
 from protocol.messages import Period
-from protocol.process import notify_systemd, run_until_signalled, running, start_logging
-from protocol.settings import Port, Section, load_settings
+from protocol.process import notify_systemd, run_service, running
+from protocol.settings import Port, ServiceSettings
 from protocol.topics import Name
 from simulator.broker import LOOPBACK
 from simulator.devices import serve
@@ -27,19 +27,17 @@ from simulator.wire import allow_sockets
 log = logging.getLogger(__name__)
 
 
-class PlantSettings(Section, frozen=True, kw_only=True):
+class PlantSettings(ServiceSettings, frozen=True, kw_only=True):
     """The plant's settings file."""
 
     network: Path  # a pandapower file, or `ieee37`
     ports: dict[Name, Port]  # each device's Modbus port; a device without one runs uncontrolled
-    version: Literal[1] = 1
     host: str = LOOPBACK
     step_s: Period = 1.0  # between two power flows
     profile: Path | None = None  # played in a loop; without it, a synthetic day
     cloudy: bool = False  # which synthetic day
     start: dt.time | None = None  # where in the profile's first day to begin, in UTC
     available: Literal["sensor", "estimated"] = "sensor"
-    log_json: bool = False
     plant: Imperfections = Imperfections()
     real: tuple[DeviceSettings, ...] = ()  # inverters whose measured P and Q enter the power flow
 
@@ -99,10 +97,4 @@ class PlantService:
 
 def run_plant(config: Path) -> None:
     """Run the plant of a settings file, until SIGINT or SIGTERM."""
-    settings = load_settings(config, PlantSettings)
-    start_logging(json=settings.log_json)
-    try:
-        service = PlantService(settings, WallClock())
-    except InputError as error:
-        raise InputError(f"{config}: {error}") from None
-    run_until_signalled(service.run())
+    run_service(config, PlantSettings, lambda settings: PlantService(settings, WallClock()).run())

@@ -34,6 +34,7 @@ def test_paths_start_from_the_files_folder_in_any_marked_encoding(tmp_path, enco
         ('feeder = "f"\ntick_s = inf', "`tick_s` is inf"),
         ('feeder = "f"\nversion = 2', "Upgrade Feederflex"),
         ('feeder = "f"\nmode = "trak"', "'trak' is not one of 'settlement', 'track'"),
+        ('feeder = "f"\n[broker]\nca_file = ""', "`broker.ca_file`. Expected a path"),
         ("feeder = f", "line 1"),
         ('feeder = "f"\n[broker]\nurls = ["mqtt://broker.invalid"]', "allow_plaintext"),
         ('feeder = "f"\n[broker]\nurls = ["mqtt://me:secret@localhost"]', "holds a user name"),
