@@ -10,7 +10,7 @@ from benchmarks.common import real_data, real_day, row
 from controller.grid.network import build_grid
 from controller.grid.network_file import read_network
 from tests.bench import run
-from tests.networks import STOCK, with_pv
+from tests.networks import RISE_PU, STOCK, with_pv
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
@@ -30,7 +30,7 @@ if __name__ == "__main__":
         "Ticks > 102 %",
     )
     for name, net in nets.items():
-        grid = build_grid(with_pv(net, rise_pu=0.22))
+        grid = build_grid(with_pv(net, RISE_PU.get(name, 0.14)))
         runs = [run(hour, strategy, grid=grid) for strategy in ("none", "lookahead")]
         before, after = (done.summary["overvoltage_pu_s"] for done in runs)
         row(

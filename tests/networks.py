@@ -30,6 +30,10 @@ STOCK = {
 }
 
 
+# With their high limit and their low source, these need more PV than `with_pv` adds by default.
+RISE_PU = {"case33bw": 0.22, "lv_schutterwald": 0.22}
+
+
 def with_pv(net, rise_pu=0.14):
     """Add equal PV at every load, enough to lift some bus by `rise_pu` on the no-load model."""
     net = copy.deepcopy(net)

@@ -10,6 +10,9 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from controller.arrays import Records
 from controller.grid.devices import Device
 from controller.grid.network import Grid
 from controller.realtime.alarms import Alarms, Extremes, extremes
@@ -101,7 +104,7 @@ class Controller:
         if slot and estimate.metered and self.settings.gamma and balance is NO_BALANCING:
             alarms["no_prices"] = "This slot has no imbalance prices, so balancing is off."
         incentives = self._incentives(prices, telemetry, ts)
-        state = self._state(ts, estimate, worst, slot, prices, incentives, len(alarms))
+        state = self._state(ts, estimate, worst, slot, prices, readings, len(alarms))
         return Tick(state, telemetry, incentives, estimate, slot, alarms)
 
     def _slot_at(self, ts: float) -> Slot | None:
@@ -148,14 +151,15 @@ class Controller:
         worst: Extremes,
         slot: Slot | None,
         prices: Prices,
-        incentives: list[Incentive | None],
+        readings: Records,
         alarms: int,
     ) -> ControllerState:
         export_kw = 1e3 * estimate.export_mw if estimate.metered else None
         reference_kw = None if slot is None else 1e3 * slot.quantity_mw
-        alphas = [each.alpha for each in incentives[: len(self.grid.inverters)] if each]
-        silent = sum(each is None for each in incentives)
-        blind = silent == len(incentives)
+        heard = ~np.isnan(readings["state_code"])
+        alphas = (prices.limits + prices.balancing).real[heard[: len(self.grid.inverters)]]
+        silent = len(heard) - int(np.count_nonzero(heard))
+        blind = silent == len(heard)
         return ControllerState(
             seq=self._seq,
             ts=ts,
@@ -168,8 +172,8 @@ class Controller:
                 None if export_kw is None or reference_kw is None else export_kw - reference_kw
             ),
             balancing_price=prices.balancing_price,
-            alpha_min=min(alphas, default=0.0),
-            alpha_max=max(alphas, default=0.0),
+            alpha_min=float(alphas.min()) if len(alphas) else 0.0,
+            alpha_max=float(alphas.max()) if len(alphas) else 0.0,
             available_kw=1e3 * worst.available_mw,
             p_kw=1e3 * worst.p_mw,
             q_kvar=1e3 * worst.q_mvar,

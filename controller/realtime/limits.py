@@ -22,7 +22,7 @@ from controller.realtime.settings import ControlSettings
 
 EXPORT_CAP, BALANCE = -2, -1
 EXPORT_MARGIN = 0.002  # of the installed rating
-NEGLIGIBLE_SWING = 10  # A row that the fleet moves by fewer tolerances than this gets no price.
+NEGLIGIBLE_SWING = 2  # A row that the fleet moves by fewer tolerances than this gets no price.
 
 ROW = record_type(
     first=np.uint32,  # its terms are `first` up to `last`
@@ -65,7 +65,7 @@ def build_limits(grid: Grid, settings: ControlSettings) -> Limits:
     voltage["limit_low"], voltage["limit_high"] = grid.v_min_pu, grid.v_max_pu
     voltage["margin"] = settings.voltage_margin_pu
     voltage["allowance"] = settings.rise_allowance_pu
-    voltage["tolerance"] = 1e-5
+    voltage["tolerance"] = 5e-5
     voltage["dual_per_price"] = 1 / np.maximum(from_substations(grid)[0], 1e-9)
 
     # Loading is signed along the present current, so that a reversal meets the lower bound.

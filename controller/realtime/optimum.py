@@ -46,7 +46,7 @@ class Optimum:
         exact = msgspec.structs.replace(settings, voltage_margin_pu=0.0, loading_margin=0.0)
         limits = build_limits(grid, exact)
         limits.rows["margin"][EXPORT_CAP] = 0.0
-        limits.rows["tolerance"] /= 10
+        limits.rows["tolerance"] /= 50
 
         fleet, owners = new_fleet(grid), new_owners(len(grid.inverters), settings)
         fleet["controls_p"] = fleet["controls_q"] = True

@@ -6,12 +6,12 @@ import numpy as np
 
 from controller.arrays import Complexes, Floats, Integers
 from controller.grid.elimination import solve
-from controller.grid.powerflow import Branches, Circuit
+from controller.grid.powerflow import Branches, Circuit, magnitude
 from controller.jit import kernel
 from controller.realtime.balancing import Balance
 from controller.realtime.estimate import Estimate
 from controller.realtime.limits import BALANCE, EXPORT_CAP, anchor, row_change
-from controller.realtime.response import NOTICEABLE
+from controller.realtime.response import NOTICEABLE, set_damping
 from controller.realtime.saddle import Model, node_prices, pick, settle
 
 # The share of the worst-case curvature that is used as damping. Over a half is stable.
@@ -68,10 +68,10 @@ def _damp(model: Model) -> None:
         node_prices(model, overloads, bend, by_loading)
 
     for i in range(len(fleet)):
-        owner, node = model.owners[i], fleet[i].node
+        node = fleet[i].node
         # The losses' Hessian is 2R, and a voltage row's reach bounds the sum of R's row.
-        owner.damping_p = DAMPING * 2.0 * balancing_price * abs(limits.rows[node].reach)
-        owner.damping_q = owner.damping_p + DAMPING * abs(by_loading[node])
+        for_losses = DAMPING * 2.0 * balancing_price * abs(limits.rows[node].reach)
+        set_damping(model.owners[i], for_losses, for_losses + DAMPING * magnitude(by_loading[node]))
 
 
 @kernel

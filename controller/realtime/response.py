@@ -18,21 +18,23 @@ NOTICEABLE = 1e-3  # the least step that counts, as a share of the rating
 
 STEP = record_type(alpha=float, p_mw=float, free=bool)  # free: neither a bound nor the kink held it
 OWNER = record_type(
-    slope_p=float,  # 1/2a
-    slope_q=float,  # 1/2b
-    slope_q_known=bool,  # a free step has shown it
+    # What each iteration of a plan touches comes first, so that it shares cache lines.
+    plan_mva=complex,  # the predicted step
+    offset_mva=complex,
     c_down=float,
     c_up=float,
-    offset_mva=complex,
-    # What `learning` remembers: two earlier steps of p, with their prices.
+    damping_p=float,
+    damping_q=float,
+    damped_slope_p=float,
+    damped_slope_q=float,
+    slope_p=float,  # 1/2a
+    slope_q=float,  # 1/2b
+    ceiling_mw=float,  # the most that its headroom allows; nan before the first plan
+    # What `learning` remembers.
+    slope_q_known=bool,  # a free step has shown it
     last=STEP,
     earlier=STEP,
     last_preferred_mw=float,
-    # This tick's plan.
-    damping_p=float,
-    damping_q=float,
-    plan_mva=complex,  # the predicted step
-    ceiling_mw=float,  # the most that its headroom allows; nan before the first plan
 )
 
 
@@ -45,11 +47,10 @@ def new_owners(count: int, settings: ControlSettings) -> Records:
 
 
 @kernel
-def damped_slopes(owner: np.record) -> tuple[float, float]:
-    return (
-        owner.slope_p / (1.0 + owner.slope_p * owner.damping_p),
-        owner.slope_q / (1.0 + owner.slope_q * owner.damping_q),
-    )
+def set_damping(owner: np.record, damping_p: float, damping_q: float) -> None:
+    owner.damping_p, owner.damping_q = damping_p, damping_q
+    owner.damped_slope_p = owner.slope_p / (1.0 + owner.slope_p * damping_p)
+    owner.damped_slope_q = owner.slope_q / (1.0 + owner.slope_q * damping_q)
 
 
 @kernel
@@ -78,7 +79,8 @@ def predict(owner: np.record, inverter: np.record, price: complex) -> complex:
         -owner.damping_q * inverter.q_mvar,
     )
     envelope = _envelope(inverter, inverter.p_preferred_mw)
-    return _best_response(owner, damped_slopes(owner), price + pull, envelope)
+    slopes = owner.damped_slope_p, owner.damped_slope_q
+    return _best_response(owner, slopes, price + pull, envelope)
 
 
 @kernel

@@ -13,7 +13,7 @@ from controller.arrays import Complexes, Floats, Integers, Records
 from controller.grid.elimination import Blocks, Pattern, solve, solve_transposed
 from controller.jit import kernel
 from controller.realtime.limits import Limits, add_row, row_change
-from controller.realtime.response import damped_slopes, planned_change, predict
+from controller.realtime.response import planned_change, predict
 
 ROUND_ITERATIONS = 30  # between two choices of the rows to work on
 STEP_GROWTH = 1.5
@@ -48,15 +48,17 @@ def node_prices(model: Model, rows: Integers, duals: Floats, prices: Complexes) 
 
 
 @kernel
-def _respond(model: Model, rows: Integers, duals: Floats, unknowns: Complexes) -> None:
+def _respond(
+    model: Model, rows: Integers, duals: Floats, prices: Complexes, unknowns: Complexes
+) -> None:
     """Plan each owner's step under these duals. `unknowns` gets the power flow's change."""
     fleet, owners = model.fleet, model.owners
-    node_prices(model, rows, duals, unknowns)
-    for i in range(len(fleet)):
-        owners[i].plan_mva = predict(owners[i], fleet[i], unknowns[fleet[i].node])
+    node_prices(model, rows, duals, prices)
     unknowns[:] = 0.0
     for i in range(len(fleet)):
-        unknowns[fleet[i].node] += planned_change(owners[i], fleet[i])
+        owner, inverter = owners[i], fleet[i]
+        owner.plan_mva = predict(owner, inverter, prices[inverter.node])
+        unknowns[inverter.node] += planned_change(owner, inverter)
     solve(model.pattern, model.jacobian, unknowns)
 
 
@@ -95,7 +97,7 @@ def _working_rows(model: Model) -> Integers:
 
 
 @kernel
-def _curvatures(model: Model, working: Integers, unknowns: Complexes) -> Floats:
+def _curvatures(model: Model, working: Integers, prices: Complexes, unknowns: Complexes) -> Floats:
     """For each working row, a bound on how fast the dual function bends along it.
 
     It is a weighted row sum of A·diag(slopes)·Aᵀ, which takes two solves and no matrix.
@@ -104,12 +106,11 @@ def _curvatures(model: Model, working: Integers, unknowns: Complexes) -> Floats:
     weights = np.empty(len(working))
     for i in range(len(working)):
         weights[i] = 1.0 / rows[working[i]].reach
-    prices = np.empty_like(unknowns)
     node_prices(model, working, weights, prices)
     unknowns[:] = 0.0
     mean_slope = 0.0
     for i in range(len(fleet)):
-        slope_p, slope_q = damped_slopes(model.owners[i])
+        slope_p, slope_q = model.owners[i].damped_slope_p, model.owners[i].damped_slope_q
         price = prices[fleet[i].node]
         unknowns[fleet[i].node] += complex(slope_p * price.real, slope_q * price.imag)
         mean_slope += min(slope_p, slope_q) / len(fleet)
@@ -124,7 +125,7 @@ def _curvatures(model: Model, working: Integers, unknowns: Complexes) -> Floats:
 
 @kernel
 def _ascend(
-    model: Model, working: Integers, unknowns: Complexes, stride: float
+    model: Model, working: Integers, prices: Complexes, unknowns: Complexes, stride: float
 ) -> tuple[int, float]:
     """One round on the working rows. Gives the iterations that it took, and the stride after it.
 
@@ -132,12 +133,12 @@ def _ascend(
     dual function, so the stride grows for as long as the bend that is met allows.
     """
     limits, count = model.limits, len(working)
-    curvature = _curvatures(model, working, unknowns)
+    curvature = _curvatures(model, working, prices, unknowns)
     duals, trial = pick(limits.duals, working), pick(limits.duals, working)
     last_trial, values = pick(limits.duals, working), np.zeros(count)
     momentum = 0.0
     for iteration in range(ROUND_ITERATIONS):
-        _respond(model, working, trial, unknowns)
+        _respond(model, working, trial, prices, unknowns)
         moved, bent, settled = 0.0, 0.0, True
         for i in range(count):
             row = limits.rows[working[i]]
@@ -174,16 +175,17 @@ def settle(model: Model, max_iterations: int) -> int:
     """Find the duals, each owner's plan and each row's predicted value. Gives the iterations."""
     limits = model.limits
     unknowns = np.empty(len(model.jacobian.diagonal), dtype=np.complex128)
+    prices = np.empty_like(unknowns)
     for r in range(len(limits.rows)):
         limits.rows[r].predicted = limits.rows[r].value
     working = _working_rows(model)
     spent, stride, taken = 0, 1.0, -1
     while True:
-        _respond(model, working, pick(limits.duals, working), unknowns)
+        _respond(model, working, pick(limits.duals, working), prices, unknowns)
         for r in range(len(limits.rows)):
             limits.rows[r].predicted = limits.rows[r].value + row_change(limits, r, unknowns)
         working = _working_rows(model)
         if taken == 0 or spent + ROUND_ITERATIONS > max_iterations or len(working) == 0:
             return spent
-        taken, stride = _ascend(model, working, unknowns, stride)
+        taken, stride = _ascend(model, working, prices, unknowns, stride)
         spent += taken + 3  # the evaluations around a round cost as much as iterations

@@ -8,7 +8,7 @@ from controller.realtime.lookahead import Lookahead
 from edge.settings import CostSettings
 from simulator.scenario import AddedBattery, Imperfections, Owners
 from tests.bench import ADVERSITIES, broken_cloud, flat_bid, ieee37, run, steps, swing
-from tests.networks import STOCK, synthetic_tree, with_pv
+from tests.networks import RISE_PU, STOCK, synthetic_tree, with_pv
 
 SUNNY = steps((60, 0.9, 0.4))
 
@@ -193,7 +193,7 @@ def test_it_settles_whatever_the_owners_costs(seed):
     ],
 )
 def test_with_no_tuning_it_removes_the_overvoltage_of(name):
-    grid = build_grid(with_pv(STOCK[name](), rise_pu=0.22))
+    grid = build_grid(with_pv(STOCK[name](), RISE_PU.get(name, 0.14)))
     before, after = (run(broken_cloud(10), s, grid=grid).summary for s in ("none", "lookahead"))
     assert before["overvoltage_pu_s"] > 5
     assert after["overvoltage_pu_s"] < 0.02 * before["overvoltage_pu_s"]
