@@ -24,7 +24,9 @@ TUNINGS = {
     "gp": [{"alpha": alpha} for alpha in (0.1, 0.2, 0.3, 0.5)],
     "pd": [
         {"alpha": alpha, "alpha_v": alpha_v}
-        for alpha, alpha_v in itertools.product((0.05, 0.1, 0.2), (10, 30, 100, 300, 1000))
+        for alpha, alpha_v in itertools.product(
+            (0.05, 0.1, 0.2), (30, 100, 300, 1000, 3000, 10_000)
+        )
     ],
 }
 

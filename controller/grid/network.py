@@ -119,9 +119,11 @@ def _limits(net: pandapower.pandapowerNet, model: Admittances) -> tuple[Floats, 
     buses = net.bus.loc[list(model.node_of_bus)]
     low, high = numbers(buses, "min_vm_pu"), numbers(buses, "max_vm_pu")
     low = low.where(low > 0, DEFAULT_V_MIN_PU)
-    high = high.where((high > 0) & (high < 2), DEFAULT_V_MAX_PU)
-    refuse(net, "bus", low > high, "has `min_vm_pu` above `max_vm_pu`. Set both, in pu.")
     nodes = list(model.node_of_bus.values())
+    # Where taps or the source hold a bus above the default, that is by design and no fault of PV.
+    default = np.maximum(DEFAULT_V_MAX_PU, np.abs(model.circuit.v_no_load[nodes]))
+    high = high.where((high > 0) & (high < 2), default)
+    refuse(net, "bus", low > high, "has `min_vm_pu` above `max_vm_pu`. Set both, in pu.")
     v_min_pu, v_max_pu = (np.full(len(model.fixed_mva), none) for none in (-np.inf, np.inf))
     np.maximum.at(v_min_pu, nodes, low.to_numpy())
     np.minimum.at(v_max_pu, nodes, high.to_numpy())
