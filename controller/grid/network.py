@@ -14,7 +14,8 @@ from controller.grid.checks import check_network, element, in_service, numbers, 
 from controller.grid.devices import SUBSTATION, Device, find_inverters
 from controller.grid.ieee37 import ieee37
 from controller.grid.network_file import read_network
-from controller.grid.powerflow import Circuit
+from controller.grid.powerflow import Circuit, no_load_flow
+from controller.grid.sensitivities import voltage_change
 from protocol.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 CASES = {"ieee37": ieee37}
 # For buses that have no limits of their own. The upper one leaves some room below 1.05.
 DEFAULT_V_MIN_PU, DEFAULT_V_MAX_PU = 0.95, 1.045
+UNMOVED_PU = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,13 @@ def build_grid(net: pandapower.pandapowerNet, name: str = "network") -> Grid:
         meter = SUBSTATION if number == 1 else f"{SUBSTATION}-{number}"
         meters.append(Device(meter, meter, "meter", bus_of_node[node], node))
     return Grid(
-        name, net, model, tuple(inverters), tuple(meters), _loads(net, model), *_limits(net, model)
+        name,
+        net,
+        model,
+        tuple(inverters),
+        tuple(meters),
+        _loads(net, model),
+        *_limits(net, model, inverters),
     )
 
 
@@ -114,15 +122,24 @@ def _loads(net: pandapower.pandapowerNet, model: Admittances) -> Complexes:
     return load_mva
 
 
-def _limits(net: pandapower.pandapowerNet, model: Admittances) -> tuple[Floats, Floats]:
+def _default_v_max_pu(model: Admittances, inverters: list[Device]) -> Floats:
+    """A bus that no inverter can move may stay as high as its source or its taps hold it."""
+    nodes = np.array([device.node for device in inverters], dtype=np.uint32)
+    full_mva = np.array([device.rating_mva * (1 + 1j) for device in inverters])
+    swing_pu = voltage_change(model.circuit, no_load_flow(model.circuit), nodes, full_mva)
+    held_pu = np.where(np.abs(swing_pu) < UNMOVED_PU, np.abs(model.circuit.v_no_load), 0.0)
+    return np.asarray(np.maximum(held_pu, DEFAULT_V_MAX_PU))
+
+
+def _limits(
+    net: pandapower.pandapowerNet, model: Admittances, inverters: list[Device]
+) -> tuple[Floats, Floats]:
     """Each node's tightest limits. pandapower writes 0 and 2 for limits that were not set."""
     buses = net.bus.loc[list(model.node_of_bus)]
     low, high = numbers(buses, "min_vm_pu"), numbers(buses, "max_vm_pu")
     low = low.where(low > 0, DEFAULT_V_MIN_PU)
     nodes = list(model.node_of_bus.values())
-    # Where taps or the source hold a bus above the default, that is by design and no fault of PV.
-    default = np.maximum(DEFAULT_V_MAX_PU, np.abs(model.circuit.v_no_load[nodes]))
-    high = high.where((high > 0) & (high < 2), default)
+    high = high.where((high > 0) & (high < 2), _default_v_max_pu(model, inverters)[nodes])
     refuse(net, "bus", low > high, "has `min_vm_pu` above `max_vm_pu`. Set both, in pu.")
     v_min_pu, v_max_pu = (np.full(len(model.fixed_mva), none) for none in (-np.inf, np.inf))
     np.maximum.at(v_min_pu, nodes, low.to_numpy())

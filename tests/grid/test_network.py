@@ -92,10 +92,10 @@ def test_inverters_behind_an_open_line_are_left_out_and_p_mw_rates_the_unrated()
     assert (len(grid.inverters), grid.inverters[0].rating_mva) == (15, 0.123)
 
 
-def test_a_bus_that_is_high_by_design_is_not_held_to_the_default_limit():
+def test_only_a_bus_that_no_inverter_can_move_is_not_held_to_the_default_limit():
     net = ieee37()
     net.bus["max_vm_pu"], net.ext_grid["vm_pu"] = np.nan, 1.06
-    assert build_grid(net).v_max_pu == pytest.approx(np.full(36, 1.06), abs=1e-3)
+    assert sorted(build_grid(net).v_max_pu) == pytest.approx([1.045] * 35 + [1.06])
 
 
 def test_bus_limits_are_used_where_they_are_set():
