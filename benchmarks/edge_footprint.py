@@ -30,8 +30,11 @@ WARM_TICKS = 2000
 # The same gateway, on a clock that jumps to the next report as soon as a price is answered.
 HURRIED = """
 import asyncio, itertools, pathlib, sys
-from edge.gateway import Gateway, GatewaySettings, load_settings, running
+from edge.gateway import Gateway
+from edge.settings import GatewaySettings
 from protocol.clock import ManualClock
+from protocol.process import running
+from protocol.settings import load_settings
 
 async def main():
     clock = ManualClock()
