@@ -7,6 +7,7 @@ Readers ignore keys that they do not know, so a later release may add keys that 
 """
 
 import enum
+from collections.abc import Iterable
 from typing import Annotated, ClassVar, Literal, TypeVar
 
 import msgspec
@@ -156,11 +157,9 @@ class Schedule(Message, kw_only=True, gc=False):
     slots: tuple[Slot, ...]
     version: Literal[1] = 1
 
-    def slot_at(self, ts: float) -> Slot | None:
-        for slot in self.slots:
-            if slot.start_ts <= ts < slot.end_ts:
-                return slot
-        return None
+
+def slot_at(slots: Iterable[Slot], ts: float) -> Slot | None:
+    return next((slot for slot in slots if slot.start_ts <= ts < slot.end_ts), None)
 
 
 M = TypeVar("M", bound=Message)

@@ -18,7 +18,7 @@ from controller.grid.network import Grid, build_grid
 from controller.realtime.balancing import imbalance_prices
 from edge.settings import CostSettings, DeviceSettings
 from protocol.errors import InputError
-from protocol.messages import Slot
+from protocol.messages import Slot, slot_at
 from simulator.profiles import TICK_S, Profile
 from simulator.scenario import Scenario
 
@@ -120,7 +120,7 @@ class Trial:
     def controller_slots(self) -> tuple[Slot, ...]:
         """The bid, with its first quantity held through the settling."""
         start_ts = self.ts(0)
-        first = next((s for s in self.slots if s.start_ts <= start_ts < s.end_ts), None)
+        first = slot_at(self.slots, start_ts)
         if first is None:
             return self.slots
         replace = msgspec.structs.replace

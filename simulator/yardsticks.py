@@ -9,6 +9,7 @@ from controller.realtime.balancing import Balancer
 from controller.realtime.optimum import Optimum
 from edge.device import Command
 from edge.settings import DeviceSettings
+from protocol.messages import slot_at
 from simulator.devices import Battery
 from simulator.loop import Loop
 from simulator.plant import Plant
@@ -65,7 +66,7 @@ class OptimumLoop(Loop):
     def foresee(self, tick: int) -> None:
         trial, plant = self._trial, self._plant
         ts = trial.ts(tick)
-        slot = next((s for s in trial.controller_slots if s.start_ts <= ts < s.end_ts), None)
+        slot = slot_at(trial.controller_slots, ts)
         balance = self._balancer.update(slot, ts - TICK_S, plant.export_mw)
         p_max_mw = trial.available_mw(tick)
         p_min_mw = np.zeros_like(p_max_mw)

@@ -24,7 +24,7 @@ from controller.realtime.readings import Inbox
 from controller.realtime.settings import ControlSettings
 from controller.realtime.strategy import Memory, Prices, Situation, StrategyFactory, no_prices
 from protocol.errors import FeederflexError
-from protocol.messages import ControllerState, Incentive, Slot, State, Telemetry
+from protocol.messages import ControllerState, Incentive, Slot, State, Telemetry, slot_at
 
 STRATEGIES: dict[str, StrategyFactory] = {"lookahead": Lookahead, "gradient": Gradient}
 LIFETIME_TICKS = 3  # of a reading, and of a price
@@ -109,7 +109,7 @@ class Controller:
 
     def _slot_at(self, ts: float) -> Slot | None:
         if self._slot is None or not self._slot.start_ts <= ts < self._slot.end_ts:
-            self._slot = next((s for s in self.slots if s.start_ts <= ts < s.end_ts), None)
+            self._slot = slot_at(self.slots, ts)
         return self._slot
 
     def _incentives(

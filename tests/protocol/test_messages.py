@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from protocol.messages import Incentive, Schedule, Slot, Telemetry, decode, encode
+from protocol.messages import Incentive, Slot, Telemetry, decode, encode, slot_at
 
 PRICE = {
     "seq": 1, "ts": 10.0, "epoch": 1, "telemetry_seq": 4, "expires_ts": 25.0, "tick_s": 5.0,
@@ -34,5 +34,4 @@ def test_damaged_bytes_give_none_or_a_message_that_survives_a_round_trip(noise, 
 
 def test_a_slot_includes_its_start_and_not_its_end():
     slots = tuple(Slot(start_ts=t, end_ts=t + 900, quantity_mw=t) for t in (0, 900))
-    schedule = Schedule(seq=1, ts=0, slots=slots)
-    assert [schedule.slot_at(t) for t in (-1, 0, 900, 1800)] == [None, *slots, None]
+    assert [slot_at(slots, t) for t in (-1, 0, 900, 1800)] == [None, *slots, None]
