@@ -1,63 +1,103 @@
 """What a program can rely on, as plain data. Run as a module, it prints that for a new release."""
 
+import argparse
 import dataclasses
-import importlib
+import enum
 import inspect
 import json
+import pkgutil
 import typing
 
 import msgspec
 import typer.main
 
+import feederflex
+from controller.settings.bid import BacktestSettings, BidSettings
+from edge.cli import _parser
 from feederflex.cli import app
 
-# Beside `feederflex`: what the manual imports, and the devices that it names.
-MODULES = {
-    "edge.drivers": ("watch",),
-    "edge.settings": ("DeviceSettings",),
-    "simulator.devices": ("Battery", "Faults", "Inverter", "Meter", "serve"),
+MAKERS = ("GoodWe", "Growatt", "Huawei", "Solis", "Sungrow", "Victron")
+# Beside `feederflex.__all__`: the names that the manual shows.
+SHOWN = (
+    "feederflex.Strategy.prices",
+    "edge.drivers.watch",
+    "edge.settings.DeviceSettings",
+    *(f"simulator.devices.{name}" for name in ("Battery", "Faults", "Hybrid", "Inverter", "Meter")),
+    *(f"simulator.devices.{name}" for name in ("Inverter.advance", "serve", "serve_banks")),
+    *(f"simulator.devices.makers.{name}" for name in MAKERS),
+)
+# The members that it shows, beside the fields of settings.
+MEMBERS = {
+    "feederflex.Backtest": ("summary",),
+    "feederflex.Grid": ("inverter_nodes", "inverters", "v_max_pu"),
+    "feederflex.Hosting": ("probes", "summary"),
+    "feederflex.Prices": ("balancing", "headroom_mw", "limits"),
+    "feederflex.Run": ("devices", "feeder", "summary", "taps"),
+    "feederflex.Settlement": ("gaps", "owners", "slots", "statements", "summary"),
+    "feederflex.Situation": ("balance", "estimate", "readings"),
+    **{f"simulator.devices.makers.{name}": ("units",) for name in MAKERS},
 }
+# Those that only an instance has. The columns of a table count as its members.
+ATTRIBUTES = {
+    "feederflex.Situation": [
+        *(f"readings.{name}" for name in ("v_pu", "p_mw", "q_mvar", "available_mw")),
+        *(f"estimate.{name}" for name in ("v_pu", "loading", "export_mw", "metered")),
+        *(f"balance.{name}" for name in ("reference_mw", "price_min", "price_max")),
+    ],
+    **{f"simulator.devices.{name}": ["phase_v_pu"] for name in ("Battery", "Hybrid", "Inverter")},
+    "simulator.devices.Meter": ["phase_v_pu", "phase_kva"],
+}
+# A program is handed these, and does not make them.
+RESULTS = ("Backtest", "Grid", "Hosting", "Run", "Settlement", "Situation")
+# What `**settings` takes.
+FURTHER_KEYWORDS = {"feederflex.bid": BidSettings, "feederflex.backtest": BacktestSettings}
 
 
 def commands():
-    """For each command: its arguments in order, and its flags with their choices."""
+    """For each command: its arguments in order, and its flags, each with its choices."""
     root = typer.main.get_command(app)
     found = {}
     for name, command in {"": root, **root.commands}.items():
         found[name] = entry = {"arguments": [], "flags": {}}
         for parameter in command.params:
+            choices = dict.fromkeys(_choices(parameter.type_descriptor.annotation), True)
+            told = {"required": parameter.required, "choices": choices}
+            if parameter.envvar:
+                told["variable"] = parameter.envvar
             if parameter.param_type_name == "argument":
-                entry["arguments"].append({"required": parameter.required})
+                entry["arguments"].append(told)
                 continue
-            for flag in parameter.opts:
-                entry["flags"][flag] = {
-                    "required": parameter.required,
-                    "repeats": parameter.multiple,
-                    "choices": dict.fromkeys(_choices(parameter), True),
-                }
+            for flag in (*parameter.opts, *parameter.secondary_opts):
+                entry["flags"][flag] = told | {"repeats": parameter.multiple}
+    return found | _gateway_commands()
+
+
+def _choices(hint):
+    if typing.get_origin(hint) is typing.Literal:
+        return typing.get_args(hint)
+    if isinstance(hint, enum.EnumType):
+        return [member.value for member in hint]
+    return [choice for part in typing.get_args(hint) for choice in _choices(part)]
+
+
+def _gateway_commands():
+    (group,) = (each for each in _parser()._actions if isinstance(each, argparse._SubParsersAction))
+    found = {}
+    for name, parser in group.choices.items():
+        found[f"feederflex-edge {name}"] = entry = {"arguments": [], "flags": {}}
+        for action in parser._actions:
+            told = {"required": action.required}
+            entry["flags"] |= dict.fromkeys(action.option_strings, told)
+            entry["arguments"] += [] if action.option_strings else [told]
     return found
 
 
-def _choices(parameter):
-    hint = parameter.type_descriptor.annotation
-    return typing.get_args(hint) if typing.get_origin(hint) is typing.Literal else ()
-
-
-def names():
-    """For each public name: how it is called, and a class's public members."""
-    modules = {"feederflex": importlib.import_module("feederflex").__all__, **MODULES}
-    return {
-        f"{module}.{name}": _describe(getattr(importlib.import_module(module), name))
-        for module, public in modules.items()
-        for name in public
-    }
-
-
-def _describe(thing):
-    try:
-        parameters = list(inspect.signature(thing).parameters.values())
-    except ValueError:
-        parameters = []
+def describe(name):
+    """How a name is called, and all that a class has without an underscore."""
+    thing = pkgutil.resolve_name(name)
+    parameters = _parameters(thing)
+    if any(p.kind is p.VAR_KEYWORD for p in parameters) and name in FURTHER_KEYWORDS:
+        parameters = _parameters(FURTHER_KEYWORDS[name]) + parameters
     members = []
     if inspect.isclass(thing):
         members = [name for name in dir(thing) if not name.startswith("_")]
@@ -72,6 +112,25 @@ def _describe(thing):
         },
         "members": dict.fromkeys(sorted(members), True),
     }
+
+
+def _parameters(thing):
+    try:
+        return list(inspect.signature(thing).parameters.values())
+    except ValueError:
+        return []
+
+
+def names():
+    """Each public name, with no more of it than is promised."""
+    found = {}
+    for name in (*(f"feederflex.{each}" for each in feederflex.__all__), *SHOWN):
+        whole = describe(name)
+        is_settings = not whole["positional"]
+        shown = MEMBERS.get(name, whole["keywords"] if is_settings else ())
+        members = {"members": {each: True for each in shown if each in whole["members"]}}
+        found[name] = members if name.removeprefix("feederflex.") in RESULTS else whole | members
+    return found
 
 
 def plain(settings, folder):
@@ -95,4 +154,4 @@ def missing(old, new, place=""):
 
 
 if __name__ == "__main__":
-    print(json.dumps({"commands": commands(), "names": names()}, indent=1))
+    print(json.dumps({"commands": commands(), "names": names(), "attributes": ATTRIBUTES}))

@@ -1,5 +1,6 @@
 """A fleet is never upgraded at once, so old and new must work together both ways round."""
 
+import functools
 import itertools
 import json
 import os
@@ -7,6 +8,7 @@ import sys
 
 import jsonschema
 import msgspec
+import pytest
 from pytest import approx
 
 from controller.app import build_service, serve
@@ -14,17 +16,34 @@ from controller.settings import ControllerSettings
 from edge.settings import CostSettings
 from protocol.clock import WallClock
 from protocol.embedded_broker import embedded_broker
+from protocol.messages import Incentive, Telemetry, decode
 from protocol.process import running
 from protocol.settings import load_settings
 from simulator.devices import Inverter, SunSpecBank
 from simulator.plant.service import PlantService, PlantSettings
 from tests.edge.rig import TICK_S, wired
-from tests.released.files import recorded, recorded_lines, unpack_gateway
+from tests.orders.rig import Feeder, order
+from tests.released.files import (
+    RELEASES,
+    ReleasedAgent,
+    each_release,
+    pinned,
+    recorded,
+    recorded_lines,
+    unpack_gateway,
+)
+from tests.released.surface import missing
 from tests.system.rig import RECOVERY_TICKS, new_site, reach, watching
 
+CAP_KW = 40.0
 
-async def test_its_gateway_holds_the_limit_under_this_controller(tmp_path, processes):
-    folder, old = tmp_path / "site", unpack_gateway(tmp_path / "old")
+
+@pytest.mark.slow
+@each_release
+async def test_its_gateway_holds_the_limit_and_a_cap_under_this_controller(
+    release, tmp_path, processes
+):
+    folder, old = tmp_path / "site", unpack_gateway(release, tmp_path / "old")
     plan, clock = new_site(folder), WallClock()
     controller = build_service(load_settings(folder / "controller.toml", ControllerSettings), clock)
     plant = PlantService(load_settings(folder / "plant.toml", PlantSettings), clock)
@@ -43,13 +62,44 @@ async def test_its_gateway_holds_the_limit_under_this_controller(tmp_path, proce
         await monitor.until(lambda: any(monitor.peaks_pu))
         assert await monitor.settled() <= RECOVERY_TICKS
         assert plant.plant.power_mva.real.sum() < 0.95 * plant.plant.available_mw.sum()
+        told = monitor.heard[next(topic for topic in monitor.heard if "/pv-4/telemetry" in topic)]
+        assert told[-1].p_kw > 2 * CAP_KW
+        controller.give(order("cap", device="pv-4", limit_kw=CAP_KW, ts=clock.now()))
+        await monitor.until(lambda: all(0.5 < each.p_kw / CAP_KW < 1.02 for each in told[-5:]))
         assert sum(each.dropped_messages for each in monitor.latest.values()) == 0
     assert str(old) in processes.log("old gateway")
 
 
-async def test_this_gateway_answers_its_controller_as_its_own_did(broker):
-    lines = recorded_lines("conversation.jsonl")
-    components = recorded("asyncapi.json")["components"]
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda path: path.name)
+def test_its_agents_keep_to_a_cap_even_without_prices(release, monkeypatch):
+    """The first release's know no orders. What they do under one is in tests/orders."""
+    agent = functools.partial(ReleasedAgent, release=release)
+    monkeypatch.setattr("tests.orders.rig.ReleasedAgent", agent)
+    feeder = Feeder(released=1.0)
+    assert feeder.export_kw > 1200
+    feeder.give("cap", limit_kw=800)
+    export_kw = feeder.run(20, lambda: feeder.export_kw)
+    assert export_kw[2:].max() <= 804 and export_kw[-1] > 750
+    feeder.linked = False
+    assert feeder.run(40, lambda: feeder.export_kw).max() <= 804
+    feeder.linked = True
+    feeder.lift()
+    assert feeder.run(40, lambda: feeder.export_kw)[-1] > 1200
+
+
+@pytest.mark.parametrize("path", pinned("*.jsonl"))
+def test_its_messages_are_understood_whole(path):
+    for line in recorded_lines(path):
+        for key, kind in (("telemetry", Telemetry), ("incentive", Incentive)):
+            message = decode(json.dumps(line[key]).encode(), kind)
+            fields = json.loads(msgspec.json.encode(msgspec.structs.asdict(message)))
+            assert not list(missing(line[key], fields))
+
+
+@each_release
+async def test_this_gateway_answers_its_controller_as_its_own_did(release, broker):
+    lines = recorded_lines(release / "conversation.jsonl")
+    components = recorded(release / "asyncapi.json")["components"]
     schema = {"$ref": "#/components/schemas/Telemetry", "components": components}
     bank = SunSpecBank(Inverter("pv-36", 200.0))
     async with wired(broker, bank, 190.0, cost=CostSettings(a=3.17187, b=0.65906)) as rig:
