@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.bad_days import FEEDERS, SEEDS, complaints
+from rigs.bad_days import FEEDERS, SEEDS, complaints
 
 if __name__ == "__main__":
     seeds, failed = range(*map(int, sys.argv[1:])) if sys.argv[1:] else SEEDS, 0

@@ -5,8 +5,8 @@ FEEDERFLEX_REAL_DATA=... python -m benchmarks.batteries
 
 from benchmarks.common import real_day, row
 from edge.settings import CostSettings
+from rigs.bench import TARIFFS, run
 from simulator.inputs.scenario import AddedBattery, Owners
-from tests.bench import TARIFFS, run
 
 PLACES = ((10, 20, 28, 34), (4, 13, 26, 35), (29, 31, 33, 36), (3, 11, 22, 30))
 SETTLEMENT = {"balancing": "settlement", "surplus_price": 40.0, "shortfall_price": 160.0}

@@ -9,8 +9,8 @@ import numpy as np
 
 from benchmarks.common import DAYS, real_day, row
 from protocol.messages import Slot
+from rigs.bench import ADVERSITIES, ieee37, run, steps, swing
 from simulator.inputs.profiles import synthetic_day
-from tests.bench import ADVERSITIES, ieee37, run, steps, swing
 
 
 def synthetic_days():

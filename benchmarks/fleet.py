@@ -50,7 +50,7 @@ class Fleet:
         for i, device in enumerate(grid.inverters):
             yield Telemetry(
                 kind="pv",
-                v_pu=v_pu[device.node],
+                v_pu=v_pu[device.first_port],
                 p_kw=1e3 * self._power[i].real,
                 q_kvar=1e3 * self._power[i].imag,
                 available_kw=1e3 * self._available[i],
@@ -65,7 +65,7 @@ class Fleet:
             export_kva = 1e3 * exported_mva(source, self._flow)
             yield Telemetry(
                 kind="meter",
-                v_pu=v_pu[meter.node],
+                v_pu=v_pu[meter.first_port],
                 p_kw=export_kva.real,
                 q_kvar=export_kva.imag,
                 **common,

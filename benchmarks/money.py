@@ -8,8 +8,8 @@ from pathlib import Path
 
 from benchmarks.common import DAYS, real_day, row
 from controller.ledger.settlement import RULES, settle
-from tests.bench import run
-from tests.ledger.rig import TARIFF, booked, crossing, overstating, real_owners
+from rigs.bench import run
+from rigs.ledger import TARIFF, booked, crossing, overstating, real_owners
 
 LIAR = "pv-33"
 

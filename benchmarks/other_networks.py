@@ -9,8 +9,8 @@ import warnings
 from benchmarks.common import real_data, real_day, row
 from controller.grid.from_pandapower.file import read_network
 from controller.grid.network import build_grid
-from tests.bench import run
-from tests.networks import RISE_PU, STOCK, with_pv
+from rigs.bench import run
+from rigs.networks import RISE_PU, STOCK, with_pv
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -17,7 +17,7 @@ from grid_feedback_optimizer.engine.solve import solve
 from grid_feedback_optimizer.models.network import Network
 
 from benchmarks.common import row
-from tests.bench import ieee37, run, steps
+from rigs.bench import ieee37, run, steps
 
 PV, LOAD, STEPS = 0.9, 0.4, 400
 TUNINGS = {

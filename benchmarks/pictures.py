@@ -12,13 +12,13 @@ import numpy as np
 from benchmarks.common import row
 from controller import pages
 from controller.ledger.settlement import settle
+from rigs.bench import NOON_TS, run
+from rigs.ledger import booked
 from simulator.demo import demo_trial
 from simulator.inputs.profiles import TICK_S, Profile
 from simulator.inputs.scenario import REAL_MONEY, Imperfections
 from simulator.runs.plots import SUN, overview_plot, times
 from simulator.runs.runner import run_trial
-from tests.bench import NOON_TS, run
-from tests.ledger.rig import booked
 
 PICTURES = Path(__file__).parent.parent / "docs/img"
 OWNER = "pv-33"

@@ -7,9 +7,9 @@ import itertools
 
 from benchmarks.common import DAYS, real_data, real_day, row
 from benchmarks.real_feeders import ten_minute_excess_pu
+from rigs.bench import TARIFFS, run, steps, swing
+from rigs.feeders import midday
 from simulator.inputs.scenario import Imperfections
-from tests.bench import TARIFFS, run, steps, swing
-from tests.feeders import midday
 
 if __name__ == "__main__":
     row(

@@ -6,8 +6,8 @@ FEEDERFLEX_REAL_DATA=... python -m benchmarks.real_feeders
 import numpy as np
 
 from benchmarks.common import real_data, row
+from rigs.feeders import FEEDERS, SENSOR_ALARMS, midday
 from simulator.inputs.scenario import Owners
-from tests.feeders import FEEDERS, SENSOR_ALARMS, midday
 
 
 def ten_minute_excess_pu(done):

@@ -24,9 +24,9 @@ from controller.grid.flow.sensitivities import (
 from controller.grid.network import build_grid
 from controller.realtime.tick import Controller, compile_kernels
 from controller.settings.control import ControlSettings
+from rigs.bench import ieee37, run, steps
+from rigs.networks import opf_network, synthetic_tree
 from simulator.inputs.profiles import synthetic_day
-from tests.bench import ieee37, run, steps
-from tests.networks import opf_network, synthetic_tree
 
 
 def prices_against_dense(nodes=10_000):

@@ -14,10 +14,10 @@ import pandapower
 
 from benchmarks.common import real_data, row
 from controller.grid.network import load_grid
+from rigs.bench import run
 from simulator.inputs.profile_file import read_profile
 from simulator.inputs.profiles import TICK_S
 from simulator.inputs.scenario import Fault, Imperfections
-from tests.bench import run
 
 AT = 30  # the tick of the switching
 

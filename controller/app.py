@@ -23,10 +23,10 @@ from controller.realtime.tick import compile_kernels
 from controller.scada.telecontrol import Telecontrol, check_commands
 from controller.settings import ControllerSettings
 from controller.web.server import serving_web
-from protocol.clock import Clock, WallClock, ticks
 from protocol.errors import FeederflexError, InputError
 from protocol.messages import Slot
-from protocol.process import run_service, running
+from runtime.clock import Clock, WallClock, ticks
+from runtime.process import run_service, running
 
 log = logging.getLogger(__name__)
 

@@ -1,9 +1,9 @@
-"""Writing a file that a user has named. Stored files as such are in `protocol.stored`."""
+"""Writing a file that a user has named. Stored files as such are in `runtime.stored`."""
 
 from pathlib import Path
 
 from protocol.errors import InputError
-from protocol.stored import replace_file
+from runtime.stored import replace_file
 
 
 def write_atomically(path: Path, text: str, *, private: bool = False) -> None:

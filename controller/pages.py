@@ -56,7 +56,7 @@ class Text:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """The first `text_columns` are set flush left, and the others flush right as numbers."""
 
     header: Sequence[str]
@@ -86,7 +86,7 @@ class Plot:
         self.png = picture.getvalue()
 
 
-Block = Heading | Text | Table | Plot
+Block = Heading | Text | PageTable | Plot
 
 
 def shade(share: float) -> tuple[float, float, float, float]:

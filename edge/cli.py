@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from protocol.errors import FeederflexError, InputError
-from protocol.process import start_logging
+from runtime.process import start_logging
 
 # Shared with the `feederflex` command, so that the two read alike.
 HELP = {

@@ -13,12 +13,11 @@ from edge.drivers import Bus, Driver
 from edge.settings import GatewaySettings
 from edge.state import claimed
 from edge.station import Metered, Station
-from protocol.clock import Clock, WallClock, ticks
-from protocol.link import Link
 from protocol.messages import Incentive, Telemetry, complaint, decode, encode
-from protocol.process import notify_systemd, run_service, running
-from protocol.progress import Progress
 from protocol.topics import Topics
+from runtime.clock import Clock, WallClock, ticks
+from runtime.link import Link
+from runtime.process import Progress, notify_systemd, run_service, running
 
 log = logging.getLogger(__name__)
 

@@ -14,8 +14,8 @@ from typing import Literal
 import msgspec
 
 from edge.agent import Hold
-from protocol import stored
 from protocol.messages import Size
+from runtime import stored
 
 log = logging.getLogger(__name__)
 

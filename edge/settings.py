@@ -8,11 +8,11 @@ from urllib.parse import urlsplit
 from msgspec import Meta
 from msgspec.structs import replace
 
-from protocol.broker import BrokerSettings
 from protocol.messages import Period
 from protocol.owner import Cost
-from protocol.settings import NonNegative, Port, Positive, Section, ServiceSettings, Share
 from protocol.topics import CONTROLLER, Name
+from runtime.broker import BrokerSettings
+from runtime.settings import NonNegative, Port, Positive, Section, ServiceSettings, Share
 
 MODBUS_PORT = 502
 FEWEST_DAILY_WRITES = 10

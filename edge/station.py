@@ -14,10 +14,10 @@ from edge.device import Command, Nameplate, Reading, joined
 from edge.drivers import Driver
 from edge.drivers.driver import Found
 from edge.holds import HoldFile
-from protocol.clock import Clock
 from protocol.messages import Incentive, State, Telemetry
-from protocol.progress import Progress
-from protocol.stored import kept_aside
+from runtime.clock import Clock
+from runtime.process import Progress
+from runtime.stored import kept_aside
 
 log = logging.getLogger(__name__)
 

@@ -9,15 +9,15 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from protocol.broker import BrokerSettings
-from protocol.clock import WallClock
 from protocol.errors import FeederflexError, InputError
-from protocol.link import Link
 from protocol.messages import decode, encode
 from protocol.orders import Answer, Order, Request
-from protocol.process import login_name, running
-from protocol.settings import ServiceSettings, load_settings
 from protocol.topics import Name, Topics, checked_name
+from runtime.broker import BrokerSettings
+from runtime.clock import WallClock
+from runtime.link import Link
+from runtime.process import login_name, running
+from runtime.settings import ServiceSettings, load_settings
 
 REPEAT_S = 1.0  # Messages may be lost, and an order that comes twice counts once.
 EFFECT_TICKS = 6  # for which readings are awaited that show an order to be met

@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from protocol.embedded_broker import embedded_broker
+from rigs.site import Processes
+from runtime.embedded_broker import embedded_broker
 from simulator.precompile import precompile
-from tests.system.rig import Processes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

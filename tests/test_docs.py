@@ -9,10 +9,10 @@ import pytest
 
 from controller.settings import ControllerSettings
 from controller.settings.control import ControlSettings, GradientSettings
-from controller.settings.scada import Point, ScadaSettings
+from controller.settings.scada import ScadaPoint, ScadaSettings
 from controller.settings.web import WebhookSettings, WebSettings
-from protocol.broker import BrokerSettings
-from protocol.settings import load_settings
+from runtime.broker import BrokerSettings
+from runtime.settings import load_settings
 from simulator.inputs.scenario import REAL_MONEY, Scenario
 
 ROOT = Path(__file__).parent.parent
@@ -38,7 +38,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
 def test_the_scada_page_has_every_key_and_an_example_that_loads():
     page = ROOT / "docs/scada.md"
     assert msgspec.convert(tomllib.loads(blocks(page, "toml")[0])["scada"], ScadaSettings).points
-    for section in (ScadaSettings, Point):
+    for section in (ScadaSettings, ScadaPoint):
         assert all(f"`{key}`" in page.read_text() for key in section.__struct_fields__)
 
 

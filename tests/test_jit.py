@@ -11,8 +11,8 @@ import pytest
 
 import controller
 from controller import jit
-from controller.grid.flow.gauges import sizes
-from controller.realtime.pricing.planning.saddle import scratch
+from controller.grid.flow.measurements import sizes
+from controller.realtime.pricing.planning.duals import scratch
 from tests.damage import KINDS, damage
 
 

@@ -8,7 +8,7 @@ import sys
 import pandas as pd
 
 from benchmarks.common import real_data, row
-from tests.markets import battery_gains
+from rigs.markets import battery_gains
 
 # The method was chosen on four days of 2023.
 DAYS = [f"{day:%Y-%m-%d}" for day in pd.date_range("2024-05-15", periods=12, freq="29D")]

@@ -14,14 +14,13 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 
 from benchmarks.common import cpu_s, resident_mib
-from protocol.broker import BrokerSettings
-from protocol.clock import WallClock
-from protocol.embedded_broker import embedded_broker
-from protocol.link import Link
 from protocol.messages import Incentive, Telemetry, decode, encode
-from protocol.process import running
-from protocol.progress import Progress
 from protocol.topics import Topics
+from runtime.broker import BrokerSettings
+from runtime.clock import WallClock
+from runtime.embedded_broker import embedded_broker
+from runtime.link import Link
+from runtime.process import Progress, running
 from simulator.devices import Inverter, serve
 
 TICK_S = 5.0
@@ -33,9 +32,9 @@ HURRIED = """
 import asyncio, itertools, pathlib, sys
 from edge.gateway import Gateway
 from edge.settings import GatewaySettings
-from protocol.clock import ManualClock
-from protocol.process import running
-from protocol.settings import load_settings
+from runtime.clock import ManualClock
+from runtime.process import running
+from runtime.settings import load_settings
 
 async def main():
     clock = ManualClock()

@@ -15,12 +15,12 @@ from typing import NamedTuple
 from controller.realtime.tick import Tick
 from edge.settings import CostSettings
 from protocol.sunspec import UNIT_STRIDE
+from rigs.bench import ieee37
+from rigs.devices import EVERY, made
+from rigs.gateway import stationed, units_of
 from simulator.inputs.profiles import TICK_S, synthetic_day
 from simulator.inputs.trial import prepare
 from simulator.runs.runner import Watchers, run_trial
-from tests.bench import ieee37
-from tests.edge.fleet import EVERY, made
-from tests.edge.rig import stationed, units_of
 
 RATING_KW = 10.0
 DAY_TICKS = round(86_400 / TICK_S)

@@ -24,14 +24,13 @@ import pandapower
 from benchmarks.common import cpu_s, row
 from benchmarks.fleet import Fleet, sun
 from controller.grid.network import load_grid
-from protocol.clock import WallClock
-from protocol.embedded_broker import embedded_broker
-from protocol.link import Link
 from protocol.messages import ControllerState, Incentive, decode, encode
-from protocol.process import running
-from protocol.progress import Progress
 from protocol.topics import Topics
-from tests.networks import synthetic_tree
+from rigs.networks import synthetic_tree
+from runtime.clock import WallClock
+from runtime.embedded_broker import embedded_broker
+from runtime.link import Link
+from runtime.process import Progress, running
 
 ROOT = Path(__file__).parents[2]
 RELEASE = "be84d26"

@@ -12,10 +12,10 @@ from benchmarks.common import median_s, real_data
 from controller.grid.from_opendss import open_circuit
 from controller.realtime.tick import Controller, compile_kernels
 from controller.settings.control import ControlSettings
+from rigs.bench import run
+from rigs.feeders import feeder
 from simulator.inputs.profile_file import read_profile
 from simulator.inputs.scenario import Imperfections
-from tests.bench import run
-from tests.feeders import feeder
 
 MINUTES = 30
 

@@ -22,14 +22,14 @@ from controller.settings import ControllerSettings
 from controller.settings.ledger import LedgerSettings
 from controller.web import views
 from controller.web.monitor import Monitor, Scene
-from protocol.clock import ManualClock
 from protocol.messages import encode
+from rigs.networks import synthetic_tree
+from runtime.clock import ManualClock
 from simulator.inputs.profiles import SYNTHETIC_DAY, synthetic_day
 from simulator.inputs.trial import prepare
 from simulator.runs.ledger import open_ledger
 from simulator.runs.runner import Watchers, run_trial
 from simulator.runs.study import load_trial
-from tests.networks import synthetic_tree
 
 
 def cpu_s(work: Callable[[], object]) -> float:

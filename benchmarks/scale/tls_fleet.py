@@ -20,14 +20,14 @@ from benchmarks.common import cpu_s, resident_mib, row
 from edge.gateway import Gateway
 from edge.settings import GatewaySettings
 from feederflex.site import plan_site, write_site
-from protocol.clock import WallClock
-from protocol.link import Link
 from protocol.messages import ControllerState, decode
-from protocol.process import allow_sockets, running
-from protocol.settings import load_settings
 from protocol.topics import Topics
-from tests.networks import synthetic_tree
-from tests.system.rig import MOSQUITTO, Processes, Site, edit, free_ports, reach
+from rigs.networks import synthetic_tree
+from rigs.site import MOSQUITTO, Processes, Site, edit, free_ports, reach
+from runtime.clock import WallClock
+from runtime.link import Link
+from runtime.process import allow_sockets, running
+from runtime.settings import load_settings
 
 
 async def measure(site, kind, ticks):

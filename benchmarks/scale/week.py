@@ -15,10 +15,10 @@ import numpy as np
 from benchmarks.common import row
 from controller.ledger.recorder import keeping_ledger
 from protocol.messages import Slot
+from rigs.bench import ieee37
 from simulator.inputs.profiles import SYNTHETIC_DAY, TICK_S, Profile, synthetic_day, typical_load
 from simulator.inputs.trial import prepare
 from simulator.runs.runner import Watchers, run_trial
-from tests.bench import ieee37
 
 DAY_TICKS = round(86_400 / TICK_S)
 

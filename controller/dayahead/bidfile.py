@@ -113,9 +113,14 @@ def write_schedule(slots: Sequence[Slot], path: Path) -> None:
     header = ["start", "end", "quantity_mw", "clearing_price", "surplus_price", "shortfall_price"]
     rows = (
         [
-            *(iso(slot.start_ts), iso(slot.end_ts), slot.quantity_mw),
-            *(slot.price, slot.surplus_price, slot.shortfall_price),
-            *(FORMAT_VERSION, len(slots) - number),
+            iso(slot.start_ts),
+            iso(slot.end_ts),
+            slot.quantity_mw,
+            slot.price,
+            slot.surplus_price,
+            slot.shortfall_price,
+            FORMAT_VERSION,
+            len(slots) - number,
         ]
         for number, slot in enumerate(slots, 1)
     )

@@ -175,7 +175,9 @@ def _slots_to_bid(market: MarketData, sun: Forecast, day: tuple[float, float] | 
     if day is None and slots.count < market.slots.count <= 25 / slots.hours:
         log.warning(
             "%s: it covers only %d of the market's %d slots, and only those are bid.",
-            *(pv.name, slots.count, market.slots.count),
+            pv.name,
+            slots.count,
+            market.slots.count,
         )
     return slots
 

@@ -26,7 +26,7 @@ class Device:
     label: str  # as the user wrote it
     kind: Kind  # `pv` stands for any generator that can be curtailed
     bus: BusId
-    node: int  # its first port
+    first_port: int
     index: int = -1  # its row in pandapower's table
     rating_mva: float = 0.0
     capacity_mwh: float = 0.0
@@ -40,14 +40,19 @@ class Device:
 
     @property
     def ports(self) -> tuple[int, ...]:
-        return (self.node, *self.more_ports)
+        return (self.first_port, *self.more_ports)
+
+    @property
+    def node(self) -> int:
+        """The name under which released programs know `first_port`."""
+        return self.first_port
 
     def var_limit_mvar(self, share: float) -> float:
         """The most vars, if no inverter gives more than this share of its rating."""
         return min(self.q_max_mvar, share * self.rating_mva)
 
     def on(self, ports: Sequence[int]) -> "Device":
-        return dataclasses.replace(self, node=ports[0], more_ports=tuple(ports[1:]))
+        return dataclasses.replace(self, first_port=ports[0], more_ports=tuple(ports[1:]))
 
 
 class Loads(NamedTuple):

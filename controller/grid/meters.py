@@ -8,9 +8,9 @@ import numpy as np
 from controller.arrays import Complexes, Floats, Integers
 from controller.grid.contents import Contents
 from controller.grid.devices import SUBSTATION, Device
-from controller.grid.flow.gauges import phasor
+from controller.grid.flow.measurements import phasor
 from controller.grid.model import Model
-from controller.settings.network import Meter
+from controller.settings.network import MeterSettings
 from protocol.errors import InputError
 
 
@@ -18,14 +18,14 @@ class MeteredBranch(NamedTuple):
     """One end of a line or a transformer. Arrays have an entry for each of its phases."""
 
     meter: str
-    gauges: Integers  # of `model.currents`
+    measurements: Integers  # of `model.currents`
     nodes: Integers
     limit_mva: Floats
     mva_per_ka: Floats
 
     def currents(self, model: Model, v: Complexes, ratio: Floats) -> Complexes:
         """Into the branch, as shares of its limit."""
-        return np.array([phasor(model.currents, g, v, ratio) for g in self.gauges.tolist()])
+        return np.array([phasor(model.currents, g, v, ratio) for g in self.measurements.tolist()])
 
     def powers_mva(self, currents: Complexes, v: Complexes) -> Complexes:
         """Out of the branch and into the bus, as its meter counts."""
@@ -41,7 +41,7 @@ def substation_meters(model: Model) -> list[Device]:
 
 
 def further_meters(
-    model: Model, contents: Contents, meters: Sequence[Meter], taken: Iterable[str]
+    model: Model, contents: Contents, meters: Sequence[MeterSettings], taken: Iterable[str]
 ) -> tuple[list[Device], list[MeteredBranch]]:
     """One on a bus that is switched off is left out, and one on an open branch reads its bus."""
     names, devices, branches = set(taken), [], []
@@ -61,7 +61,7 @@ def further_meters(
     return devices, branches
 
 
-def _metered(model: Model, meter: Meter, ports: Sequence[int]) -> MeteredBranch | None:
+def _metered(model: Model, meter: MeterSettings, ports: Sequence[int]) -> MeteredBranch | None:
     branches, wanted = model.branches, str(meter.branch).lower()
     rows = [
         row

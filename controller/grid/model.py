@@ -12,8 +12,8 @@ import scipy.sparse
 from controller.arrays import Complexes, Flags, Floats, Integers, Records
 from controller.grid.flow.circuit import GENERATOR, GROUND, TAPPED, Circuit
 from controller.grid.flow.elimination import eliminate
-from controller.grid.flow.gauges import TERM, Gauges, gather, terms
 from controller.grid.flow.load_models import LOAD_MODEL
+from controller.grid.flow.measurements import TERM, LinearMeasurements, gather, terms
 from controller.grid.taps import TapChanger
 
 UNRATED_MVA = 1e5
@@ -43,7 +43,7 @@ class Branches(NamedTuple):
     phases: list[str]
     impedance_pu: Floats
     nodes: Integers  # From here on there is a column for each end.
-    limit_mva: Floats  # at 1 pu; a gauge shows the current as a share of this
+    limit_mva: Floats  # at 1 pu; a measurement shows the current as a share of this
     mva_per_ka: Floats
 
     @property
@@ -71,13 +71,13 @@ class Description:
 
 @dataclass(kw_only=True)
 class Draft(Description):
-    """The tables are those of `flow.circuit` and `flow.gauges`."""
+    """The tables are those of `flow.circuit` and `flow.measurements`."""
 
     y: scipy.sparse.coo_array  # with an entry, even of zero, for any two nodes of one element
     v_no_load: Complexes
     ports: Records
     sources: Records
-    branch_terms: Records  # two gauges for each of `branches`
+    branch_terms: Records  # two measurements for each of `branches`
     regulator_terms: Records = field(default_factory=lambda: np.zeros(0, TERM))
     tapped: Records = field(default_factory=lambda: np.zeros(0, TAPPED))
     generators: Records = field(default_factory=lambda: np.zeros(0, GENERATOR))
@@ -87,20 +87,15 @@ class Draft(Description):
 @dataclass(kw_only=True)
 class Model(Description):
     circuit: Circuit
-    voltages: Gauges  # one for each port
-    currents: Gauges  # two for each of `branches`
-    regulated: Gauges  # one for each tap changer
+    voltages: LinearMeasurements  # one for each port
+    currents: LinearMeasurements  # two for each of `branches`
+    regulated: LinearMeasurements  # one for each tap changer
     port_group: Integers  # Ports of one group are in phase, or opposite. There are six at most.
     ports_of_bus: list[list[int]]
 
     @property
     def balanced(self) -> bool:
         return not self.port_phase[0]
-
-    @property
-    def node_of_bus(self) -> dict[Any, int]:
-        """Each bus's first port, which on a balanced network is its only one."""
-        return {name: self.ports_of_bus[bus][0] for name, bus in self.bus_of_id.items()}
 
     def bus_id(self, port: int) -> BusId:
         name = self.buses.ids[self.port_bus[port]]
@@ -154,7 +149,7 @@ def assemble(draft: Draft) -> tuple[Model, Integers]:
     ids, names, kv, places, bus_edges, impedance_pu = draft.buses
     model = Model(
         circuit=circuit,
-        voltages=_port_gauges(ports),
+        voltages=_port_measurements(ports),
         currents=gather(_renumbered(draft.branch_terms, node, "node"), 2 * len(draft.branches[0])),
         regulated=gather(_renumbered(draft.regulator_terms, node, "node"), len(draft.tap_changers)),
         port_group=_groups(circuit) if draft.port_phase[0] else np.zeros(len(ports), np.int64),
@@ -203,7 +198,7 @@ def _renumbered(table: Records, node: Integers, *columns: str) -> Records:
     return table
 
 
-def _port_gauges(ports: Records) -> Gauges:
+def _port_measurements(ports: Records) -> LinearMeasurements:
     paired = np.flatnonzero(ports["minus"] != GROUND)
     both = (
         terms(np.arange(len(ports)), ports["plus"], ports["scale"]),

@@ -33,7 +33,7 @@ Network = Any
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Arrays run over ports: see `flow.circuit`. A device's `node` is its first port.
+    """Arrays run over ports: see `flow.circuit`.
 
     On a balanced network there is one port for each bus, but the numbers are not pandapower's.
     """
@@ -64,7 +64,7 @@ class Grid:
 
     @functools.cached_property
     def inverter_nodes(self) -> Indices:
-        return np.array([device.node for device in self.inverters], dtype=np.uint32)
+        return np.array([device.first_port for device in self.inverters], dtype=np.uint32)
 
     @functools.cached_property
     def legs(self) -> Records:
@@ -165,7 +165,7 @@ def read_grid(source: Path | str, changes: Changes | None = None) -> Grid:
     else:
         net = from_pandapower.read_network(path)
     try:
-        return _equipped(path.name, net, *_understand(net, changes), changes)
+        return _equipped(path.name, net, *_to_model(net, changes), changes)
     except from_opendss.ScriptError:
         raise
     except InputError as error:
@@ -174,7 +174,7 @@ def read_grid(source: Path | str, changes: Changes | None = None) -> Grid:
 
 def build_grid(net: Network, name: str = "network", changes: Changes | None = None) -> Grid:
     changes = changes or Changes()
-    return steerable(_equipped(name, net, *_understand(net, changes), changes), name)
+    return steerable(_equipped(name, net, *_to_model(net, changes), changes), name)
 
 
 def steerable(grid: Grid, source: Path | str) -> Grid:
@@ -186,9 +186,9 @@ def steerable(grid: Grid, source: Path | str) -> Grid:
     return grid
 
 
-def _understand(net: Network, changes: Changes) -> tuple[Model, Contents]:
+def _to_model(net: Network, changes: Changes) -> tuple[Model, Contents]:
     reader = from_opendss if isinstance(net, from_opendss.Script) else from_pandapower
-    model, contents = reader.understand(net, changes)
+    model, contents = reader.to_model(net, changes)
     return model, contents
 
 

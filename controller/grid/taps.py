@@ -10,7 +10,7 @@ from controller.arrays import Floats, Integers
 
 @dataclass(frozen=True)
 class Band:
-    """A regulator steps once its gauge has been outside these bounds for `delay_s`."""
+    """A regulator steps once its voltage has been outside these bounds for `delay_s`."""
 
     low_pu: float
     high_pu: float

@@ -8,7 +8,7 @@ import numpy as np
 from controller.arrays import Flags, Floats
 from controller.grid.contents import Contents
 from controller.grid.devices import Device, legs_of
-from controller.grid.flow.gauges import sizes
+from controller.grid.flow.measurements import sizes
 from controller.grid.flow.powerflow import no_load_flow
 from controller.grid.flow.sensitivities import voltage_change
 from controller.grid.model import Model

@@ -5,7 +5,7 @@ from pathlib import Path
 from controller.ledger.store import LEDGER_FILE
 from controller.settings import ControllerSettings
 from protocol.errors import InputError
-from protocol.settings import load_settings
+from runtime.settings import load_settings
 
 SETTINGS_FILE = "controller.toml"
 USUAL_PLACES = (Path(), Path("feederflex-demo"))

@@ -17,9 +17,8 @@ from controller.realtime.service.mqtt import ControllerService
 from controller.realtime.tick import Tick
 from protocol.errors import InputError
 from protocol.orders import OrderEvent
-from protocol.process import running
-from protocol.progress import Progress
-from protocol.stored import kept_aside
+from runtime.process import running
+from runtime.stored import kept_aside
 
 log = logging.getLogger(__name__)
 
@@ -40,8 +39,6 @@ class Recorder:
         settings = service.settings
         self.path = settings.state_dir / LEDGER_FILE
         self.alarms = AlarmLog(service)
-        self.attempts = Progress()
-        """Counts writes, whether they succeeded or not."""
         self.paid_today: float | None = None
         """To owners, as of the last write. None while the ledger cannot tell."""
         self._service = service
@@ -122,7 +119,6 @@ class Recorder:
                 self.alarms.acknowledge([alarm], alarm.acknowledged_by or "", alarm.acknowledged_ts)
         elif alarms:
             self.paid_today = None
-        self.attempts.add()
 
     def _write(self, entries: Entries, ts: float, unseen: list[str]) -> _Outcome:
         """Write all that is waiting, or say why it cannot be written."""

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from controller.ledger.settlement import Settlement
-from controller.pages import Block, Heading, Table, Text, as_text, printable, write_page
+from controller.pages import Block, Heading, PageTable, Text, as_text, printable, write_page
 from protocol.errors import InputError
 
 FORMAT_VERSION = 1
@@ -170,7 +170,7 @@ def _names(owners: pd.DataFrame) -> list[str]:
     ]
 
 
-def _account(day: Settlement) -> Table:
+def _account(day: Settlement) -> PageTable:
     columns = {"Whole day": day.summary}
     if day.partly_metered:
         columns["Metered time"] = day.metered_summary
@@ -178,7 +178,7 @@ def _account(day: Settlement) -> Table:
         [name, *(show(column[key]) for column in columns.values())]
         for key, (name, show) in _SUMMARY.items()
     ]
-    return Table(["Item", *columns], rows)
+    return PageTable(["Item", *columns], rows)
 
 
 def _owner_columns(owners: pd.DataFrame) -> _Columns:
@@ -187,10 +187,10 @@ def _owner_columns(owners: pd.DataFrame) -> _Columns:
     return {k: v for k, v in _OWNERS.items() if k not in only_for or only_for[k] in kinds}
 
 
-def _table(first: str, names: list[str], frame: pd.DataFrame, columns: _Columns) -> Table:
+def _table(first: str, names: list[str], frame: pd.DataFrame, columns: _Columns) -> PageTable:
     cells = [map(show, frame[key]) for key, (_, show) in columns.items()]
     header = [first, *(name for name, _ in columns.values())]
-    return Table(header, list(zip(names, *cells, strict=True)))
+    return PageTable(header, list(zip(names, *cells, strict=True)))
 
 
 def _times(day: Settlement, times: pd.Series) -> list[str]:
@@ -266,6 +266,6 @@ def _gaps(day: Settlement, gaps: pd.DataFrame) -> list[Block]:
     more = f" {len(gaps) - len(shown):,} more are in gaps.csv." if len(gaps) > len(shown) else ""
     return [
         Heading("Gaps"),
-        Table(["Where", "Why", "Within", "Length"], rows, text_columns=3),
+        PageTable(["Where", "Why", "Within", "Length"], rows, text_columns=3),
         Text(f"Nothing is counted or paid for time without readings.{more}"),
     ]

@@ -17,11 +17,11 @@ from controller.realtime.pricing.bid_watch import BidWatch
 from controller.realtime.pricing.gradient import Gradient
 from controller.realtime.pricing.incentives import Stamp, check_prices, to_incentives
 from controller.realtime.pricing.lookahead import Lookahead
-from controller.realtime.pricing.orders import Mandate, forget_forced_steps
+from controller.realtime.pricing.orders import OrderLimits, forget_forced_steps
 from controller.realtime.pricing.planning.plan import FAR_AWAY
 from controller.realtime.pricing.planning.response import saturating_price
 from controller.realtime.pricing.regulators import Regulators
-from controller.realtime.pricing.shares import Shares
+from controller.realtime.pricing.shares import ExportCapAllocator
 from controller.realtime.pricing.strategy import (
     Memory,
     Prices,
@@ -55,7 +55,7 @@ class Tick(NamedTuple):
     slot: Slot | None
     alarms: dict[str, str]
     tap_steps: dict[int, int]  # what each tap changer is commanded to do, by its number
-    mandate: Mandate | None = None  # while orders stand
+    mandate: OrderLimits | None = None  # while orders stand
 
 
 class Controller:
@@ -89,7 +89,7 @@ class Controller:
         self._regulators = Regulators(grid, tick_s) if regulated else None
         self._balancer = Balancer(settings, tick_s)
         self._alarms, self._bid = Alarms(grid, settings), BidWatch(grid, settings, tick_s)
-        self._shares = Shares(grid)
+        self._shares = ExportCapAllocator(grid)
         self._unmet_ticks = 0
         self._goal: object = (), None  # the orders and the bid that were last priced for
 
@@ -162,9 +162,9 @@ class Controller:
         steps = {} if taps is None else {t: s for t, s in enumerate(taps.steps.tolist()) if s}
         return Tick(state, telemetry, incentives, estimate, slot, alarms, steps, mandate)
 
-    def _mandate(self, telemetry: list[Telemetry | None], estimate: Estimate) -> Mandate | None:
+    def _mandate(self, telemetry: list[Telemetry | None], estimate: Estimate) -> OrderLimits | None:
         if self.orders:
-            return Mandate(self.orders, self.grid, self._shares, telemetry, estimate)
+            return OrderLimits(self.orders, self.grid, self._shares, telemetry, estimate)
         self._shares.forget()
         return None
 

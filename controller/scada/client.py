@@ -7,8 +7,8 @@ from typing import Any
 
 from controller.scada import iec104
 from controller.settings.scada import ScadaSettings
-from protocol.clock import Clock, ticks
-from protocol.process import running
+from runtime.clock import Clock, ticks
+from runtime.process import running
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 from controller.grid.network import Grid
 from controller.scada.iec104 import Value
-from controller.settings.scada import UNITS, Point, ScadaSettings
+from controller.settings.scada import UNITS, ScadaPoint, ScadaSettings
 from protocol.errors import InputError
 
 
@@ -12,11 +12,11 @@ class Points:
     def __init__(self, settings: ScadaSettings) -> None:
         self._settings = settings
         self._point_at = {point.address: point for point in settings.points}
-        self._values: dict[Point, tuple[float, float]] = {}  # each with when it expires
+        self._values: dict[ScadaPoint, tuple[float, float]] = {}  # each with when it expires
         self.switches: dict[str, bool] = {}
         """Whether each is closed. With no news, a switch is where it last was."""
 
-    def hear(self, value: Value, now_s: float) -> Point | None:
+    def hear(self, value: Value, now_s: float) -> ScadaPoint | None:
         """Gives the point, if it is one of ours and has a good value."""
         if (point := self._point_at.get(value.address)) is None:
             return None
@@ -32,15 +32,15 @@ class Points:
     def forget(self) -> None:
         self._values.clear()
 
-    def fresh(self, now_s: float) -> dict[Point, float]:
+    def fresh(self, now_s: float) -> dict[ScadaPoint, float]:
         return {point: value for point, (value, until_s) in self._values.items() if now_s < until_s}
 
 
-def per_unit(point: Point, grid: Grid) -> tuple[str, float]:
+def per_unit(point: ScadaPoint, grid: Grid) -> tuple[str, float]:
     """The telemetry key of a meter's point, and the factor that gives its value there."""
     key, factor = UNITS[point.unit or "pu"]
     if point.unit in ("V", "kV"):
-        port = next(device.node for device in grid.devices if device.name == point.meter)
+        port = next(device.first_port for device in grid.devices if device.name == point.meter)
         factor /= grid.model.buses.kv[grid.model.port_bus[port]]
     return key, factor
 

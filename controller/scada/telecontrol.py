@@ -10,10 +10,10 @@ from controller.realtime.tick import Tick
 from controller.scada.client import Client
 from controller.scada.iec104 import Value
 from controller.scada.points import Points, check_points, per_unit
-from controller.settings.scada import Point, ScadaSettings
+from controller.settings.scada import ScadaPoint, ScadaSettings
 from protocol.errors import FeederflexError, InputError
 from protocol.messages import STATE_CODES, State, Telemetry
-from protocol.process import running
+from runtime.process import running
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +45,8 @@ class Telecontrol:
         self._epoch, self._seq, self._troubled_ticks = secrets.randbits(48), 0, 0
         self._switched = asyncio.Event()
         self._tried: object = None
-        self._steps: dict[Point, _Step] = {}  # commanded, and not yet seen
-        self._failed: dict[Point, tuple[str, float]] = {}  # why, and until when it rests
+        self._steps: dict[ScadaPoint, _Step] = {}  # commanded, and not yet seen
+        self._failed: dict[ScadaPoint, tuple[str, float]] = {}  # why, and until when it rests
         service.before_tick.append(self._feed)
         service.observers.append(self._command)
 
@@ -97,7 +97,7 @@ class Telecontrol:
         standing = self._troubled_ticks >= PATIENCE_TICKS
         self._service.set_alarm("scada", f"{text} Control goes on." if standing else None)
 
-    def _feed_meters(self, fresh: dict[Point, float], now_s: float) -> None:
+    def _feed_meters(self, fresh: dict[ScadaPoint, float], now_s: float) -> None:
         """As telemetry, unless a gateway speaks for that meter, in step with the inverters."""
         grid, inbox = self._service.controller.grid, self._service.controller.inbox
         self._seq += 1
@@ -122,7 +122,7 @@ class Telecontrol:
                 )
                 inbox.accept(row, telemetry, now_s)
 
-    def _feed_taps(self, fresh: dict[Point, float], now_s: float) -> None:
+    def _feed_taps(self, fresh: dict[ScadaPoint, float], now_s: float) -> None:
         controller = self._service.controller
         changers = controller.grid.model.tap_changers
         told, ready = {}, []
@@ -140,7 +140,7 @@ class Telecontrol:
             "tap_command", " ".join(why for why, _ in self._failed.values()) or None
         )
 
-    def _check_step(self, point: Point, position: int | None, now_s: float) -> None:
+    def _check_step(self, point: ScadaPoint, position: int | None, now_s: float) -> None:
         if (step := self._steps.get(point)) is None:
             return
         refused = point.command in self.client.refused
@@ -162,7 +162,7 @@ class Telecontrol:
             self.client.step(point.command or 0, higher=step * point.sign > 0)
             log.info("Commanding %s to tap %d", point.tap, self._steps[point].wanted)
 
-    def _tap_points(self) -> dict[int, Point]:
+    def _tap_points(self) -> dict[int, ScadaPoint]:
         point_of = {point.tap: point for point in self._settings.points}
         changers = self._service.controller.grid.model.tap_changers
         return {

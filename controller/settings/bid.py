@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from protocol.errors import InputError
-from protocol.settings import NonNegative, Positive, Section, Share, explain
+from runtime.settings import NonNegative, Positive, Section, Share, explain
 
 FINEST_STEP = 1e-6  # of quantities and of prices, as they are written
 

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from protocol.settings import NonNegative, Positive, Section, Share
+from runtime.settings import NonNegative, Positive, Section, Share
 
 
 class GradientSettings(Section, frozen=True, kw_only=True):

@@ -11,9 +11,9 @@ from controller.settings.ledger import LedgerSettings
 from controller.settings.network import FeederSettings, NetworkSource
 from controller.settings.nightly import NightlySettings
 from controller.settings.web import WebhookSettings, WebSettings
-from protocol.broker import BrokerSettings
 from protocol.messages import Period
 from protocol.topics import CONTROLLER, Name
+from runtime.broker import BrokerSettings
 
 
 class ControllerSettings(FeederSettings, frozen=True, kw_only=True):

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from protocol.settings import NonNegative, Section
+from runtime.settings import NonNegative, Section
 
 Payments = Literal["injection", "deviation", "compensation"]
 """What an owner is paid on: all of its output, its output less what was available, or only what

@@ -7,8 +7,8 @@ import msgspec
 
 from controller.settings.control import ControlSettings
 from controller.settings.scada import ScadaSettings
-from protocol.settings import Positive, Section, ServiceSettings
 from protocol.topics import Name
+from runtime.settings import Positive, Section, ServiceSettings
 
 Limit = Annotated[float, msgspec.Meta(gt=0.5, lt=1.5)]
 Ratio = Annotated[float, msgspec.Meta(gt=0, le=1000)]
@@ -21,7 +21,7 @@ class AddedBattery(Section, frozen=True, kw_only=True):
     energy_mwh: Positive
 
 
-class Meter(Section, frozen=True, kw_only=True):
+class MeterSettings(Section, frozen=True, kw_only=True):
     """A meter beyond the substations'. It measures its bus's voltage, and may measure a branch."""
 
     name: Name
@@ -35,7 +35,7 @@ class Changes(Section, frozen=True, kw_only=True):
     add_pv: Ratio | None = None  # an inverter beside every load, of this times its kW
     voltage_limits: tuple[Limit, Limit] | None = None
     steer: tuple[str, ...] | None = None  # kinds or names; by default all
-    meters: tuple[Meter, ...] = ()
+    meters: tuple[MeterSettings, ...] = ()
     switches: tuple[tuple[str, bool], ...] = ()  # whether each is closed, whatever the file says
     batteries: tuple[AddedBattery, ...] = ()
     impedance: Positive = 1.0  # scales every line's and transformer's
@@ -58,7 +58,7 @@ class FeederSettings(ServiceSettings, frozen=True, kw_only=True):
     add_pv: Ratio | None = None
     voltage_limits: tuple[Limit, Limit] | None = None
     steer: tuple[str, ...] | None = None
-    meters: tuple[Meter, ...] = ()
+    meters: tuple[MeterSettings, ...] = ()
     scada: ScadaSettings | None = None
 
     def __post_init__(self) -> None:

@@ -10,7 +10,7 @@ import msgspec
 
 from controller.settings.bid import BidSettings
 from controller.tables import TableOptions
-from protocol.settings import Positive
+from runtime.settings import Positive
 
 
 class NightlySettings(BidSettings, frozen=True, kw_only=True):

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from protocol.settings import Positive, Section
+from runtime.settings import Positive, Section
 
 PORT = 2404
 Address = Annotated[int, msgspec.Meta(ge=1, le=0xFFFFFF)]
@@ -28,7 +28,7 @@ UNITS: dict[Unit, tuple[str, float]] = {
 """Each unit's key in a meter's telemetry, and the factor between them."""
 
 
-class Point(Section, frozen=True, kw_only=True):
+class ScadaPoint(Section, frozen=True, kw_only=True):
     """Our value is `sign` · (`scale` · the station's − `offset`)."""
 
     address: Address
@@ -63,7 +63,7 @@ class ScadaSettings(Section, frozen=True, kw_only=True):
     interrogate_s: Positive = 10.0
     expires_s: Positive = 30.0
     step_s: Positive = 30.0  # how long a tap may take to show a step
-    points: tuple[Point, ...]
+    points: tuple[ScadaPoint, ...]
 
     def __post_init__(self) -> None:
         _ = self.endpoint

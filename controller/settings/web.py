@@ -3,8 +3,8 @@
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from protocol.broker import is_loopback
-from protocol.settings import Port, Positive, Section
+from runtime.broker import is_loopback
+from runtime.settings import Port, Positive, Section
 
 
 class WebSettings(Section, frozen=True, kw_only=True):

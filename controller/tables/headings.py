@@ -10,8 +10,19 @@ from controller.tables.options import MW_PER_UNIT
 from protocol.errors import InputError
 
 _STARTS = (
-    *("start", "time", "timestamp", "datetime", "date_time", "start_time", "start_date"),
-    *("period_start", "interval_start", "delivery_start", "delivery_period", "mtu", "datum_von"),
+    "start",
+    "time",
+    "timestamp",
+    "datetime",
+    "date_time",
+    "start_time",
+    "start_date",
+    "period_start",
+    "interval_start",
+    "delivery_start",
+    "delivery_period",
+    "mtu",
+    "datum_von",
 )
 _ALIASES = {
     "start": _STARTS,
@@ -75,7 +86,7 @@ def price_factor(heading: str) -> float | None:
     return per_mwh
 
 
-class Header:
+class HeaderRow:
     """A row of headings. `columns` holds the user's or the publisher's for some of our names."""
 
     def __init__(self, file: str, row: Sequence[Cell], columns: Mapping[str, str]) -> None:
@@ -85,9 +96,9 @@ class Header:
         self._named = {name: heading_key(heading) for name, heading in columns.items()}
         self._columns = columns
 
-    def as_pandas_wrote_it(self) -> "Header":
+    def as_pandas_wrote_it(self) -> "HeaderRow":
         """The header with names for an index that has none, and for a series that has none."""
-        header = Header(self._file, self.headings, self._columns)
+        header = HeaderRow(self._file, self.headings, self._columns)
         if self._keys[0] in ("", "unnamed_0"):
             header._keys[0] = "date"
         if [parse_number(heading, ".") for heading in self.headings[1:]] == [0]:

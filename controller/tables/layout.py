@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from controller.tables.cells import Cell
-from controller.tables.headings import Header, heading_key
+from controller.tables.headings import HeaderRow, heading_key
 from controller.tables.numbers import parse_number
 from controller.tables.options import TableOptions
 from controller.tables.sheet import Sheet
@@ -30,9 +30,11 @@ def has_columns(sheet: Sheet, names: Sequence[str]) -> bool:
     return bool(header_with(sheet, names))
 
 
-def find_header(sheet: Sheet, required: Sequence[str], options: TableOptions) -> tuple[int, Header]:
+def find_header(
+    sheet: Sheet, required: Sequence[str], options: TableOptions
+) -> tuple[int, HeaderRow]:
     """The first row that names all the required columns, and its index."""
-    plain = [Header(sheet.name, row, options.columns) for row in sheet.rows[:MAX_TITLE_ROWS]]
+    plain = [HeaderRow(sheet.name, row, options.columns) for row in sheet.rows[:MAX_TITLE_ROWS]]
     for headers in (plain, (header.as_pandas_wrote_it() for header in plain)):
         for index, header in enumerate(headers):
             if all(map(header.has, required)):

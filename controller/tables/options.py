@@ -8,7 +8,7 @@ from typing import Literal, Self
 import msgspec
 
 from protocol.errors import InputError
-from protocol.settings import Section
+from runtime.settings import Section
 
 MW_PER_UNIT = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3}
 

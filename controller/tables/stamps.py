@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.arrays import Flags, Floats
 from controller.tables.cells import Cell
-from controller.tables.headings import Header, named_zone, says_end
+from controller.tables.headings import HeaderRow, named_zone, says_end
 from controller.tables.options import TableOptions
 from controller.tables.sheet import Sheet
 from controller.tables.times import (
@@ -69,7 +69,7 @@ class Stamps:
         return [row for row, start in enumerate(self.starts) if start in skipped]
 
 
-def read_stamps(body: Sheet, header: Header, name: str, options: TableOptions) -> Stamps:
+def read_stamps(body: Sheet, header: HeaderRow, name: str, options: TableOptions) -> Stamps:
     """The times of a table, in which the column of starts goes by `name`."""
     at, day_at = _time_columns(body, header, name)
     heading = header.headings[at]
@@ -93,7 +93,7 @@ def read_stamps(body: Sheet, header: Header, name: str, options: TableOptions) -
     return Stamps(moments, ends, length_s, timezone, zone_is_known=timezone == named)
 
 
-def _time_columns(body: Sheet, header: Header, name: str) -> tuple[int, int | None]:
+def _time_columns(body: Sheet, header: HeaderRow, name: str) -> tuple[int, int | None]:
     """The column of times, and that of their days if they are bare times of day."""
     best = next(each for each in (name, "end", "date") if header.positions(each))
     at = header.position(best)
@@ -107,7 +107,7 @@ def _time_columns(body: Sheet, header: Header, name: str) -> tuple[int, int | No
     return at, None
 
 
-def _is_time_of_day(cell: str, header: Header, at: int) -> bool:
+def _is_time_of_day(cell: str, header: HeaderRow, at: int) -> bool:
     numbered = "hour" in header.headings[at].lower() and says_end(header.headings[at])
     if numbered and re.fullmatch(r"\d\d?(\.0)?", cell):
         return True
@@ -129,7 +129,7 @@ def _intervals(cells: list[Cell], *, hours: bool) -> tuple[list[Cell], list[Cell
     return [parts[cell][0] for cell in cells], ends if len(ends) == len(cells) else None
 
 
-def _length_s(ends: list[dt.datetime], body: Sheet, header: Header) -> float:
+def _length_s(ends: list[dt.datetime], body: Sheet, header: HeaderRow) -> float:
     """From a column of periods like PT30M, or else from the spacing."""
     for at in header.positions("period"):
         if found := re.fullmatch(r"PT(\d\d?)([MH])", str(body.column(at)[0])):

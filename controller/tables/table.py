@@ -184,7 +184,9 @@ class Table:
                 log.warning(
                     "%s, row %d: the clocks of %s skip this hour, so its values are left out. "
                     "If they are real, check --timezone.",
-                    *(self.name, self.row_number(skipped[0]), stamps.timezone),
+                    self.name,
+                    self.row_number(skipped[0]),
+                    stamps.timezone,
                 )
             self._keep(sorted(set(range(len(self))) - set(skipped)))
 

@@ -6,8 +6,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from controller.web.logins import Logins, Visitor
-from protocol.broker import is_loopback
 from protocol.errors import InputError
+from runtime.broker import is_loopback
 
 # The page's own files, which hold no data, and what probes and Prometheus ask for.
 OPEN = {"/", "/static", "/login", "/logout", "/healthz", "/metrics"}

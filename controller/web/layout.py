@@ -19,7 +19,7 @@ def spanning_trees(grid: Grid) -> Parents:
     for one, other in grid.model.buses.edges.tolist():
         neighbours[one].append(other)
         neighbours[other].append(one)
-    reached = [int(grid.model.port_bus[meter.node]) for meter in grid.meters]
+    reached = [int(grid.model.port_bus[meter.first_port]) for meter in grid.meters]
     parents: Parents = dict.fromkeys(reached)
     for node in reached:
         for child in neighbours[node]:

@@ -20,10 +20,10 @@ from controller.web.guard import Guard
 from controller.web.logins import Logins
 from controller.web.metrics import Metrics
 from controller.web.monitor import LedgerFile, Monitor, Spending
-from protocol.broker import is_loopback
 from protocol.errors import InputError
 from protocol.messages import encode
-from protocol.process import running
+from runtime.broker import is_loopback
+from runtime.process import running
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ import msgspec
 
 from controller.files import write_atomically
 from protocol.errors import InputError
-from protocol.settings import Section, load_settings
+from runtime.settings import Section, load_settings
 
 Role = Literal["viewer", "operator"]
 

@@ -87,7 +87,7 @@ def network(controller: Controller, routes: Routes) -> View:
             if each.band
         ],
         "devices": {
-            **_columns(controller.devices, ("name", "label", "kind", "node", "capacity_mwh")),
+            **_columns(controller.devices, ("name", "label", "kind", "first_port", "capacity_mwh")),
             "gateway": routes.gateways,
             "phases": [grid.phases(device) for device in controller.devices],
         },
@@ -136,7 +136,7 @@ def device(asked: Day, name: str) -> View:
     view = history.device_day(ledger, date, zone, name)
     if not view["device"]["label"]:
         raise InputError(f"The ledger has no inverter {name!r:.70}.")
-    ports = [each.node for each in grid.inverters if each.name == name]
+    ports = [each.first_port for each in grid.inverters if each.name == name]
     return {**view, "limits": _limits(grid, ports)}
 
 

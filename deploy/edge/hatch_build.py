@@ -1,4 +1,4 @@
-"""Brings the two packages that a gateway needs into its wheel, or its source archive."""
+"""Brings the packages that a gateway needs into its wheel, or its source archive."""
 
 from pathlib import Path
 
@@ -9,5 +9,5 @@ class GatewayPackages(BuildHookInterface):
     def initialize(self, version: str, build_data: dict) -> None:
         here = Path(self.root)
         source = here if (here / "PKG-INFO").exists() else here.parents[1]
-        for package in ("edge", "protocol"):
+        for package in ("edge", "protocol", "runtime"):
             build_data["force_include"][str(source / package)] = package

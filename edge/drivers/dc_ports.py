@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 from msgspec.structs import asdict, replace
 
 from edge.drivers.register_map import Quantity
-from protocol.sunspec import LONGEST_READ, Model, Point, Registers
+from protocol.sunspec import LONGEST_READ, Point, Registers, SunSpecModel
 from protocol.sunspec.chain import text_in
 from protocol.sunspec.points import PointType
 
@@ -18,7 +18,7 @@ NAME_LENGTH = 8
 PORT_TYPES: dict[int | None, Literal["pv", "battery"]] = {0: "pv", 1: "battery"}  # of model 714
 
 
-class Layout(NamedTuple):
+class PortOffsets(NamedTuple):
     """Offsets in the model, and then in a port."""
 
     scale: int
@@ -30,8 +30,8 @@ class Layout(NamedTuple):
 
 
 LAYOUTS = {
-    160: Layout(4, 10, 20, range(1, 1 + NAME_LENGTH), 11, "uint16"),
-    714: Layout(17, 20, 25, range(1), 12, "int16"),
+    160: PortOffsets(4, 10, 20, range(1, 1 + NAME_LENGTH), 11, "uint16"),
+    714: PortOffsets(17, 20, 25, range(1), 12, "int16"),
 }
 
 
@@ -40,12 +40,12 @@ class Ports(NamedTuple):
     battery_w: Quantity | None
 
 
-def label_spans(models: Sequence[Model]) -> list[range]:
+def label_spans(models: Sequence[SunSpecModel]) -> list[range]:
     """The registers that `find_ports` needs read."""
     return [label for _, label, _ in _ports(models)]
 
 
-def find_ports(models: Sequence[Model], registers: Registers) -> Ports:
+def find_ports(models: Sequence[SunSpecModel], registers: Registers) -> Ports:
     found: dict[str | None, list[Point]] = {}
     for model, label, power in _ports(models):
         if label.start not in registers:
@@ -61,7 +61,7 @@ def find_ports(models: Sequence[Model], registers: Registers) -> Ports:
     return Ports(_total(found.get("pv")), _total(found.get("battery")))
 
 
-def _ports(models: Sequence[Model]) -> Iterator[tuple[Model, range, Point]]:
+def _ports(models: Sequence[SunSpecModel]) -> Iterator[tuple[SunSpecModel, range, Point]]:
     """The ports of the first such model that one read can cover with their scale factor."""
     for model in [model for model in models if model.id in LAYOUTS][:1]:
         layout = LAYOUTS[model.id]

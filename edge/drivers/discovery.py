@@ -8,7 +8,7 @@ from msgspec.structs import asdict, replace
 from edge.drivers.batches import pieces, snapshot
 from edge.drivers.bus import DEVICE_FAILURE, DeviceError, Refused, Silent, Unit
 from edge.drivers.dc_ports import label_spans
-from edge.drivers.profile import Profile, choose_profile, profiles_of
+from edge.drivers.profile import DeviceProfile, choose_profile, profiles_of
 from edge.drivers.register_map import Control, Rating, RegisterMap
 from edge.drivers.sunspec_map import SunSpecDevice, measuring_model, standing_points
 from edge.settings import DeviceKind, DeviceSettings
@@ -18,8 +18,8 @@ from protocol.sunspec import (
     MARKER,
     METERS,
     TEXTS,
-    Model,
     Point,
+    SunSpecModel,
     split_devices,
     walk,
 )
@@ -32,12 +32,12 @@ class Survey(NamedTuple):
     """All that is known of a device before it is measured."""
 
     kind: DeviceKind
-    profile: Profile
+    profile: DeviceProfile
     map: RegisterMap
     registers: dict[int, int]  # a snapshot of its ratings and controls
     base: int | None = None
-    models: Sequence[Model] = ()  # the whole chain
-    source: Model | None = None  # the model that it is measured by
+    models: Sequence[SunSpecModel] = ()  # the whole chain
+    source: SunSpecModel | None = None  # the model that it is measured by
     texts: dict[str, str] | None = None  # of model 1
     notes: Sequence[str] = ()
 
@@ -55,7 +55,7 @@ class Survey(NamedTuple):
 
 
 async def survey(
-    unit: Unit, settings: DeviceSettings, named: Profile | None, kind: DeviceKind | None
+    unit: Unit, settings: DeviceSettings, named: DeviceProfile | None, kind: DeviceKind | None
 ) -> Survey:
     """With no `kind`, take the device for an inverter if it is one, or else for a meter."""
     if named and not named.sunspec:
@@ -166,12 +166,12 @@ async def _read_header(unit: Unit, address: int, count: int) -> list[int] | None
     return None
 
 
-async def _read_texts(unit: Unit, common: Model) -> dict[str, str]:
+async def _read_texts(unit: Unit, common: SunSpecModel) -> dict[str, str]:
     registers = await snapshot(unit, map(common.text_cells, TEXTS), bridge=True)
     return {name: common.text(name, registers) for name in TEXTS}
 
 
-def _standing(profile: Profile) -> list[Point]:
+def _standing(profile: DeviceProfile) -> list[Point]:
     """The points of a profile that are read once."""
     layout = profile.registers
     candidates = [*profile.unlock, *(getattr(layout, name) for name in get_args(Rating))]

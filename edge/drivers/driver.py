@@ -17,7 +17,7 @@ from edge.drivers.steering import Steering
 from edge.drivers.steering.controls import CONTROLS_OF, Controls
 from edge.drivers.steering.writer import Writer
 from edge.settings import DeviceKind, DeviceSettings
-from protocol.clock import Clock, WallClock
+from runtime.clock import Clock, WallClock
 
 log = logging.getLogger(__name__)
 

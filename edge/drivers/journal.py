@@ -10,10 +10,10 @@ import msgspec
 from msgspec.structs import replace
 
 from edge.settings import ControlName
-from protocol import stored
-from protocol.clock import Clock
 from protocol.errors import InputError
-from protocol.settings import Port
+from runtime import stored
+from runtime.clock import Clock
+from runtime.settings import Port
 
 log = logging.getLogger(__name__)
 

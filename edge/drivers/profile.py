@@ -12,8 +12,8 @@ from edge.drivers.bus import Timing
 from edge.drivers.register_map import Constant, RegisterMap
 from edge.settings import DailyWrites, DeviceSettings, Sign
 from protocol.errors import InputError
-from protocol.settings import NonNegative, Positive, S, Section, load_settings
 from protocol.sunspec import LONGEST_READ
+from runtime.settings import NonNegative, Positive, S, Section, load_settings
 
 WriteStyle = Literal["blocks", "points", "single"]
 """Function 16 for neighbouring points at once, function 16 for each, or function 6."""
@@ -37,7 +37,7 @@ class Facts(Section, frozen=True, kw_only=True):
     unconfirmed: tuple[str, ...] = ()
 
 
-class Profile(Section, frozen=True, kw_only=True):
+class DeviceProfile(Section, frozen=True, kw_only=True):
     """One profile file."""
 
     version: Literal[1] = 1
@@ -79,14 +79,14 @@ class Profile(Section, frozen=True, kw_only=True):
 
 
 @functools.cache
-def built_in() -> dict[str, Profile]:
+def built_in() -> dict[str, DeviceProfile]:
     paths = sorted(Path(__file__).with_name("profiles").glob("*.toml"))
-    loaded = [Profile(), *(load_settings(path, Profile) for path in paths)]
+    loaded = [DeviceProfile(), *(load_settings(path, DeviceProfile) for path in paths)]
     profiles = {profile.name: profile for profile in loaded}
     return {name: _completed(profile, profiles) for name, profile in profiles.items()}
 
 
-def _completed(profile: Profile, known: dict[str, Profile]) -> Profile:
+def _completed(profile: DeviceProfile, known: dict[str, DeviceProfile]) -> DeviceProfile:
     def over(own: S, base: S, defaults: S) -> S:
         given = {
             key: value for key, value in asdict(own).items() if value != getattr(defaults, key)
@@ -97,13 +97,13 @@ def _completed(profile: Profile, known: dict[str, Profile]) -> Profile:
         return profile
     base = known[profile.like]
     registers = over(profile.registers, base.registers, RegisterMap())
-    return replace(over(profile, base, Profile()), name=profile.name, registers=registers)
+    return replace(over(profile, base, DeviceProfile()), name=profile.name, registers=registers)
 
 
-def named_profile(settings: DeviceSettings) -> Profile | None:
+def named_profile(settings: DeviceSettings) -> DeviceProfile | None:
     """The profile that the settings ask for, if they do."""
     if path := settings.profile_file:
-        profile = load_settings(path, Profile)
+        profile = load_settings(path, DeviceProfile)
         if profile.like is not None and profile.like not in built_in():
             raise InputError(
                 f"{path}: `like` is {profile.like!r}. Choose one of {', '.join(built_in())}."
@@ -118,12 +118,14 @@ def named_profile(settings: DeviceSettings) -> Profile | None:
     return built_in().get(settings.profile or "")
 
 
-def profiles_of(maker: str) -> list[Profile]:
+def profiles_of(maker: str) -> list[DeviceProfile]:
     first_word = re.split(r"[^a-z]", maker.lower())[0]
     return [profile for profile in built_in().values() if first_word in profile.makers]
 
 
-def choose_profile(settings: DeviceSettings, named: Profile | None, maker: str) -> Profile:
+def choose_profile(
+    settings: DeviceSettings, named: DeviceProfile | None, maker: str
+) -> DeviceProfile:
     """The named profile or else the maker's, with the settings' overrides."""
     known = (profile for profile in profiles_of(maker) if profile.sunspec)
     overrides = {
@@ -131,4 +133,4 @@ def choose_profile(settings: DeviceSettings, named: Profile | None, maker: str) 
         for key in ("timeout_s", "var_read_sign", "var_write_sign", "meter_sign", "daily_writes")
         if (value := getattr(settings, key)) is not None
     }
-    return replace(named or next(known, Profile()), **overrides)
+    return replace(named or next(known, DeviceProfile()), **overrides)

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Literal
 
-from protocol.settings import NonNegative, Port, Positive, Section
 from protocol.sunspec import Point, Registers
+from runtime.settings import NonNegative, Port, Positive, Section
 
 Rating = Literal[
     "rating_w", "max_w", "max_va", "max_var", "charge_w", "discharge_w", "capacity_wh"

@@ -8,7 +8,7 @@ from msgspec.structs import asdict, replace
 from edge.drivers.dc_ports import find_ports
 from edge.drivers.register_map import Constant, Control, Quantity, Rating, RegisterMap
 from edge.settings import DeviceKind
-from protocol.sunspec import INVERTERS, METERS, POINTS, Model, Point, Registers
+from protocol.sunspec import INVERTERS, METERS, POINTS, Point, Registers, SunSpecModel
 
 # Off, sleeping, starting and shutting down. Standby is not among them: a low limit sends some
 # inverters there, and only a higher one brings them back. An idle battery may call itself asleep.
@@ -20,13 +20,13 @@ LINE_TO_NEUTRAL = {1: 1.0, 2: 0.5, 3: 1 / math.sqrt(3)}
 LIMITS_W, SETS_W, SETS_VAR = 1, 2, 4  # bits of CtrlModes
 
 
-def measuring_model(models: Sequence[Model], kind: DeviceKind | None) -> Model | None:
+def measuring_model(models: Sequence[SunSpecModel], kind: DeviceKind | None) -> SunSpecModel | None:
     """The model to read a device of this kind from. With no kind, an inverter goes first."""
     wanted = INVERTERS + METERS if kind is None else METERS if kind == "meter" else INVERTERS
     return next((model for number in wanted for model in models if model.id == number), None)
 
 
-def standing_points(models: Sequence[Model]) -> Iterator[Point]:
+def standing_points(models: Sequence[SunSpecModel]) -> Iterator[Point]:
     """The points that `SunSpecDevice` needs read."""
     for model in models:
         if model.id == 701:
@@ -38,13 +38,15 @@ def standing_points(models: Sequence[Model]) -> Iterator[Point]:
 class SunSpecDevice:
     """One device's models, and a snapshot of their standing points."""
 
-    def __init__(self, models: Sequence[Model], registers: Registers, whole_blocks: bool) -> None:
+    def __init__(
+        self, models: Sequence[SunSpecModel], registers: Registers, whole_blocks: bool
+    ) -> None:
         """With `whole_blocks`, a control of model 123 is written with all of its times."""
         self._models = {model.id: model for model in reversed(models)}
         self._registers = registers
         self._whole_blocks = whole_blocks
 
-    def register_map(self, source: Model, kind: DeviceKind) -> RegisterMap:
+    def register_map(self, source: SunSpecModel, kind: DeviceKind) -> RegisterMap:
         measured = self._measurements(source, kind)
         if kind == "meter":
             return measured
@@ -76,7 +78,7 @@ class SunSpecDevice:
             vars=self._vars_704() or self._vars_123(),
         )
 
-    def _measurements(self, model: Model, kind: DeviceKind) -> RegisterMap:
+    def _measurements(self, model: SunSpecModel, kind: DeviceKind) -> RegisterMap:
         def first(*names: str) -> Quantity | None:
             return _quantity(next(filter(None, map(model.point, names)), None))
 

@@ -10,10 +10,10 @@ from edge.drivers.steering.controls import CONTROLS_OF
 from edge.drivers.steering.unlock import Uncommitted
 from edge.drivers.steering.unlock import unlock as switch_on
 from edge.settings import ControlName, DeviceSettings
-from edge.tools.trial import Trial
+from edge.tools.trial import StepTest
 from edge.tools.visit import Check, visit
-from protocol.clock import Clock, WallClock
 from protocol.errors import FeederflexError, InputError
+from runtime.clock import Clock, WallClock
 
 USUAL_PU = (0.88, 1.12)
 
@@ -39,7 +39,7 @@ async def commission(
             return checks
         controls.switch_on_untried()
         checks += [Check("controls", "FAILED", note) for note in controls.notes]
-        trial, kind = Trial(driver, found, clock, wait_s), found.survey.kind
+        trial, kind = StepTest(driver, found, clock, wait_s), found.survey.kind
         steps = {"limit": trial.limit, "target": trial.target, "vars": trial.vars}
         for name in CONTROLS_OF[kind]:
             results = await steps[name]()

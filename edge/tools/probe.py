@@ -11,7 +11,7 @@ from edge.drivers.bus import Mismatched, Unreachable
 from edge.settings import DeviceKind, DeviceSettings
 from edge.tools.recognition import Sighting, recognise
 from protocol.errors import InputError
-from protocol.settings import explain
+from runtime.settings import explain
 
 
 class Findings(msgspec.Struct, kw_only=True):

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from edge.drivers import Bus, DeviceError, Driver
 from edge.drivers.bus import Silent
 from edge.drivers.driver import Found
-from edge.drivers.profile import Profile, built_in
+from edge.drivers.profile import DeviceProfile, built_in
 from edge.drivers.sensing import Values
 from edge.settings import DeviceKind, DeviceSettings
 from protocol.sunspec import Point
@@ -63,7 +63,7 @@ async def recognise(
 
 
 async def _fits(
-    settings: DeviceSettings, kind: DeviceKind | None, profiles: list[Profile], bus: Bus
+    settings: DeviceSettings, kind: DeviceKind | None, profiles: list[DeviceProfile], bus: Bus
 ) -> list[Sighting]:
     fits, answered, silences = [], False, 0
     # A device that needs a pause after connecting must get it, whichever profile asks first.
@@ -83,7 +83,7 @@ async def _fits(
     return [fit for fit in fits if fit.score]
 
 
-async def _sees_mains(driver: Driver, profile: Profile) -> bool:
+async def _sees_mains(driver: Driver, profile: DeviceProfile) -> bool:
     """One request rules most profiles out. A device with one phase may show it as its third."""
     timing, layout = driver.unit.timing, profile.registers
     driver.unit.timing = timing._replace(timeout_s=driver.settings.timeout_s or GLANCE_S)

@@ -9,8 +9,8 @@ from edge.drivers.driver import Found
 from edge.drivers.steering.unlock import relock
 from edge.settings import DeviceSettings
 from edge.tools.visit import Check, visit
-from protocol.clock import Clock, WallClock
 from protocol.errors import FeederflexError
+from runtime.clock import Clock, WallClock
 
 
 async def release(settings: DeviceSettings, clock: Clock, state_dir: Path | None) -> list[Check]:

@@ -9,7 +9,7 @@ from edge.drivers import DeviceError, Driver
 from edge.drivers.driver import Found
 from edge.drivers.steering.actuator import Actuator
 from edge.tools.visit import Check
-from protocol.clock import Clock
+from runtime.clock import Clock
 
 STEP = 0.1  # of the rating
 CLOSE = 0.25  # of the step: this near to its set-point, a device has followed
@@ -20,7 +20,7 @@ CLEAR_PU = 0.0005  # a smaller change of voltage may be noise
 REFUSED = "the write was refused. Allow Modbus control"
 
 
-class Trial:
+class StepTest:
     def __init__(self, driver: Driver, found: Found, clock: Clock, wait_s: float) -> None:
         self._driver, self._found, self._clock, self._wait_s = driver, found, clock, wait_s
         self._steering = found.steering

@@ -12,7 +12,7 @@ from edge.holds import HoldFile
 from edge.settings import DeviceSettings, GatewaySettings
 from edge.state import claimed
 from protocol.errors import FeederflexError, InputError
-from protocol.settings import load_settings
+from runtime.settings import load_settings
 
 
 class Check(NamedTuple):

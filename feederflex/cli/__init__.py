@@ -26,7 +26,7 @@ from feederflex.cli import (
     users,
 )
 from protocol.errors import FeederflexError, InputError
-from protocol.process import start_logging
+from runtime.process import start_logging
 
 app = typer.Typer(
     no_args_is_help=True,

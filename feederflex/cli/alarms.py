@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from feederflex.cli import terminal
-from protocol.clock import WallClock
 from protocol.errors import InputError
-from protocol.process import login_name
+from runtime.clock import WallClock
+from runtime.process import login_name
 
 if TYPE_CHECKING:
     from controller.ledger.alarm_log import Alarm
@@ -44,7 +44,7 @@ def alarms(
     """List the alarms that stand, or those of a day, and acknowledge them."""
     from controller.ledger.locate import find_ledger
     from controller.ledger.store import events
-    from controller.pages import Table
+    from controller.pages import PageTable
 
     ledger, now_ts = find_ledger(source), WallClock().now()
     listed, zone = _read(ledger, day)
@@ -58,7 +58,7 @@ def alarms(
         return
     header = ["Id", "Kind", f"Raised ({zone.key})", "Ended", "Acknowledged by", "Text"]
     rows = [_row(alarm, zone, now_ts) for alarm in listed]
-    terminal.print_table(Table(header, rows, text_columns=len(header)))
+    terminal.print_table(PageTable(header, rows, text_columns=len(header)))
 
 
 def _read(ledger: Path, day: dt.datetime | None) -> tuple[list["Alarm"], zoneinfo.ZoneInfo]:

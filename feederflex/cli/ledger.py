@@ -43,7 +43,7 @@ def settle(
     """Settle a day: the DSO's revenue and costs, and what each owner is paid."""
     from controller.ledger import settlement, statement
     from controller.ledger.locate import find_ledger
-    from controller.pages import Heading, Table, Text
+    from controller.pages import Heading, PageTable, Text
 
     ledger = find_ledger(source)
     terminal.say(f"Ledger: {ledger}")
@@ -56,7 +56,7 @@ def settle(
                 print(f"\n{text}")
             case Text(text):
                 print(text)
-            case Table():
+            case PageTable():
                 terminal.print_table(block)
     if page:
         print(f"\nPage: {page}")

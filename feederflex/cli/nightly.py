@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from feederflex.cli.flags import tables
-from protocol.clock import WallClock
 from protocol.errors import InputError
+from runtime.clock import WallClock
 
 if TYPE_CHECKING:
     from controller.dayahead.nightly.archive import Archive
@@ -56,7 +56,7 @@ def accept(
 def _open(config: Path) -> tuple["ControllerSettings", "NightlySettings", "Archive"]:
     from controller.dayahead.nightly.archive import open_archive
     from controller.settings import ControllerSettings
-    from protocol.settings import load_settings
+    from runtime.settings import load_settings
 
     settings = load_settings(config, ControllerSettings)
     if settings.nightly is None:

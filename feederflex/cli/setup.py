@@ -117,8 +117,8 @@ def broker(
     port: Annotated[int, Option(metavar="N", min=1, max=65535, help="Its MQTT port.")] = 1883,
 ) -> None:
     """Run an MQTT broker for the bench: on loopback, with no access rules."""
-    from protocol.embedded_broker import LOOPBACK, serve_broker
-    from protocol.process import run_until_signalled
+    from runtime.embedded_broker import LOOPBACK, serve_broker
+    from runtime.process import run_until_signalled
 
     run_until_signalled(serve_broker(port, lambda: print(f"mqtt://{LOOPBACK}:{port}", flush=True)))
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
-    from controller.pages import Table
+    from controller.pages import PageTable
 
 T = TypeVar("T")
 
@@ -29,7 +29,7 @@ def print_text(text: str, heading: str = "") -> None:
     )
 
 
-def print_table(table: "Table") -> None:
+def print_table(table: "PageTable") -> None:
     lines = [table.header, *table.rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:

@@ -27,7 +27,7 @@ def user(
     """
     from controller.settings import ControllerSettings
     from controller.web.users import User, as_name, read_users, write_users
-    from protocol.settings import load_settings
+    from runtime.settings import load_settings
 
     path = load_settings(config, ControllerSettings).web.users_file
     if path is None:

@@ -18,12 +18,12 @@ from feederflex.site.authority import (
 )
 from feederflex.site.plan import Plan
 from feederflex.site.writing import Files, create_all, renderer, writing
-from protocol.broker import Address
 from protocol.errors import InputError
-from protocol.link.certificates import NOTICE_S
-from protocol.settings import load_settings
-from protocol.stored import replace_file
 from protocol.topics import CONTROLLER, Topics, checked_name
+from runtime.broker import Address
+from runtime.link.certificates import NOTICE_S
+from runtime.settings import load_settings
+from runtime.stored import replace_file
 
 AUTHORITY = "tls/ca"
 BROKER = "broker"

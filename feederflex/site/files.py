@@ -7,11 +7,11 @@ from pathlib import Path
 from feederflex.site.certifying import BROKER, first_credentials
 from feederflex.site.plan import Plan
 from feederflex.site.writing import Files, create_all, renderer, writing
-from protocol.broker import is_loopback
-from protocol.embedded_broker import LOOPBACK
 from protocol.errors import InputError
 from protocol.messages import Schedule
-from protocol.process import login_name
+from runtime.broker import is_loopback
+from runtime.embedded_broker import LOOPBACK
+from runtime.process import login_name
 
 MOST_COMMANDS_SHOWN = 3  # for gateways
 

@@ -11,12 +11,12 @@ from controller.grid.devices import slug
 from controller.grid.from_opendss import Script
 from controller.grid.network import Grid, load_grid
 from controller.settings.network import Changes
-from controller.settings.scada import Point, ScadaSettings, Unit
+from controller.settings.scada import ScadaPoint, ScadaSettings, Unit
 from edge.settings import DeviceSettings, parse_address
-from protocol.broker import Address, BrokerSettings, is_loopback
-from protocol.embedded_broker import LOOPBACK
 from protocol.errors import InputError
 from protocol.topics import checked_name
+from runtime.broker import Address, BrokerSettings, is_loopback
+from runtime.embedded_broker import LOOPBACK
 from simulator.inputs.profiles import synthetic_day
 from simulator.inputs.scenario import REAL_MONEY
 from simulator.inputs.trial import Trial
@@ -114,9 +114,12 @@ def _scada(address: str, grid: Grid) -> ScadaSettings:
     meters = [(meter.name, unit) for meter in grid.meters for unit in units]
     changers, number = grid.model.tap_changers, itertools.count(1)
     points = (
-        *(Point(address=next(number), meter=name, unit=unit) for name, unit in meters),
-        *(Point(address=next(number), tap=each.name, command=next(number)) for each in changers),
-        *(Point(address=next(number), switch=name) for name in grid.contents.switches),
+        *(ScadaPoint(address=next(number), meter=name, unit=unit) for name, unit in meters),
+        *(
+            ScadaPoint(address=next(number), tap=each.name, command=next(number))
+            for each in changers
+        ),
+        *(ScadaPoint(address=next(number), switch=name) for name in grid.contents.switches),
     )
     try:
         return ScadaSettings(address=address, points=points)

@@ -1,6 +1,6 @@
 """SunSpec as the driver and the simulated devices both know it: points, models and the chain."""
 
-from protocol.sunspec.chain import BASES, END, MARKER, Model, split_devices, walk
+from protocol.sunspec.chain import BASES, END, MARKER, SunSpecModel, split_devices, walk
 from protocol.sunspec.models import INVERTERS, METERS, POINTS, TEXTS
 from protocol.sunspec.points import INPUT_TABLE, LONGEST_READ, UNIT_STRIDE, Point, Registers
 
@@ -15,9 +15,9 @@ __all__ = [
     "POINTS",
     "TEXTS",
     "UNIT_STRIDE",
-    "Model",
     "Point",
     "Registers",
+    "SunSpecModel",
     "split_devices",
     "walk",
 ]

@@ -17,7 +17,7 @@ Read = Callable[[int, int], Awaitable[Sequence[int] | None]]
 """Takes an address and a count. Gives the registers, or None if the device has none there."""
 
 
-class Model(NamedTuple):
+class SunSpecModel(NamedTuple):
     """One link of the chain. `address` is that of its ID, and `length` leaves out the header."""
 
     id: int
@@ -55,9 +55,9 @@ def text_in(cells: range, registers: Registers) -> str:
     return "".join(letter for letter in text if letter.isprintable()).strip()
 
 
-async def walk(read: Read, base: int) -> list[Model]:
+async def walk(read: Read, base: int) -> list[SunSpecModel]:
     """The models after the marker at `base`, as far as they can be followed."""
-    models: list[Model] = []
+    models: list[SunSpecModel] = []
     model = await _header(read, base + len(MARKER))
     while model is not None and model.id != END and len(models) < MOST_MODELS:
         following = await _header(read, model.end)
@@ -68,9 +68,9 @@ async def walk(read: Read, base: int) -> list[Model]:
     return models
 
 
-def split_devices(models: Sequence[Model]) -> list[list[Model]]:
+def split_devices(models: Sequence[SunSpecModel]) -> list[list[SunSpecModel]]:
     """One chain may hold several devices, such as an inverter and its meter."""
-    devices: list[list[Model]] = []
+    devices: list[list[SunSpecModel]] = []
     for model in models:
         if model.id == COMMON or not devices:
             devices.append([])
@@ -78,15 +78,17 @@ def split_devices(models: Sequence[Model]) -> list[list[Model]]:
     return devices
 
 
-async def _header(read: Read, address: int) -> Model | None:
+async def _header(read: Read, address: int) -> SunSpecModel | None:
     words = await read(address, 2) if address + 2 <= INPUT_TABLE else None
     if not words or words[0] == 0:
         return None
-    model = Model(words[0], address, words[1])
+    model = SunSpecModel(words[0], address, words[1])
     return model if model.id == END or model.end <= INPUT_TABLE else None
 
 
-async def _mend_common(read: Read, common: Model) -> tuple[Model, Model | None] | None:
+async def _mend_common(
+    read: Read, common: SunSpecModel
+) -> tuple[SunSpecModel, SunSpecModel | None] | None:
     """Model 1's length is often wrong. Try the standard's two before giving up."""
     for length in COMMON_LENGTHS:
         mended = common._replace(length=length)
@@ -95,7 +97,7 @@ async def _mend_common(read: Read, common: Model) -> tuple[Model, Model | None] 
     return None
 
 
-def _is_known(model: Model | None) -> bool:
+def _is_known(model: SunSpecModel | None) -> bool:
     """Whether a header is in one of the standard's ranges, and not data taken for one."""
     if model is None or model.id == END:
         return model is not None and model.length == 0

@@ -6,9 +6,8 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Literal
 
+import msgspec
 from msgspec import Meta
-
-from protocol.settings import Port, Section
 
 LONGEST_READ = 125
 INPUT_TABLE = 0x10000
@@ -37,13 +36,16 @@ _RANGES: dict[str, tuple[float, float]] = {
 _POWERS_OF_TEN = {exponent & 0xFFFF: 10.0**exponent for exponent in range(-10, 11)}
 
 
-class Point(Section, frozen=True, kw_only=True, dict=True):
+RegisterAddress = Annotated[int, msgspec.Meta(ge=0, le=0xFFFF)]
+
+
+class Point(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, dict=True):
     """A value is the raw number times `scale`, times ten to the power at `scale_address`."""
 
-    address: Port  # counted from 0
+    address: RegisterAddress  # counted from 0
     type: PointType = "uint16"
     scale: float = 1.0
-    scale_address: Port | None = None
+    scale_address: RegisterAddress | None = None
     low_word_first: bool = False
     table: Literal["holding", "input"] = "holding"
     unit: Annotated[int, Meta(ge=0, le=255)] | None = None  # if it is not the device's own

@@ -6,7 +6,7 @@ from collections import deque
 from edge.device import Command, Nameplate, Reading
 
 
-class Control:
+class TimedSetpoint:
     """A set-point with its enable flag and its reversion timer."""
 
     __slots__ = ("enabled", "ramps_per_s", "remaining_s", "revert_to", "value")
@@ -57,8 +57,8 @@ class Converter:
         self.p_kw = self.q_kvar = 0.0
         self.v_pu = 1.0
         self.phase_v_pu: tuple[float, ...] = ()
-        self.p_control = Control(free_kw)
-        self.q_control = Control(0.0)
+        self.p_control = TimedSetpoint(free_kw)
+        self.q_control = TimedSetpoint(0.0)
         self.free_kw = free_kw  # the set-point that stands for no control
         self._late = deque([(free_kw, 0.0)] * delay_ticks)
         if ramp_per_s is not None:

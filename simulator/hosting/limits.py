@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.pages import printable
-from simulator.hosting.moments import Moments
+from simulator.hosting.moments import OperatingPoints
 from simulator.inputs.profiles import TICK_S
 from simulator.inputs.trial import SETTLING_TICKS, Trial
 from simulator.loops.yardsticks import ROUNDING
@@ -31,13 +31,13 @@ class Limit(NamedTuple):
         return f"{self.bound:.4g} pu at {self.place}"
 
 
-class Limits:
+class HostingLimits:
     """A limit's room is what the feeder leaves of it with no sun and no control, at each moment.
 
     One that is broken even then is not the PV's to mend, but the PV may not make it worse.
     """
 
-    def __init__(self, trial: Trial, moments: Moments) -> None:
+    def __init__(self, trial: Trial, moments: OperatingPoints) -> None:
         self._grid = grid = trial.grid
         cap_mw, ports = trial.scenario.control.export_cap_mw, grid.bus_nodes
         parts: dict[Kind, tuple[Floats, float]] = {  # the bounds, and the slack of a broken one
@@ -90,7 +90,7 @@ def levels_of(plant: Plant) -> Floats:
     return np.concatenate([v_pu, -v_pu, plant.loadings, [plant.export_mw]])
 
 
-def _without_sun(trial: Trial, moments: Moments) -> Floats:
+def _without_sun(trial: Trial, moments: OperatingPoints) -> Floats:
     plant, levels = Plant(trial.grid, trial.scenario.plant), []
     for tick in range(-SETTLING_TICKS, trial.ticks):
         plant.step(trial.available_mw(tick) * ~trial.grid.sunny, trial.load_share(tick), TICK_S)

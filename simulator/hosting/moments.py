@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Flags, Floats
-from controller.grid.flow.gauges import sizes
+from controller.grid.flow.measurements import sizes
 from controller.grid.flow.powerflow import no_load_flow
 from controller.grid.flow.sensitivities import spread, voltage_change, whole_legs
 from controller.grid.network import Grid
@@ -23,7 +23,7 @@ LONGEST_DELAY_S = 300.0
 
 
 @dataclass(frozen=True)
-class Moments:
+class OperatingPoints:
     """The mean of each band of sun, which stands for its time, and the hardest rows, for none.
 
     They come in the order of a morning, which leaves each regulator at the top of its band.
@@ -34,7 +34,7 @@ class Moments:
     weights: Floats  # the time that each of those stands for
 
 
-def moments_of(profile: Profile, grid: Grid) -> Moments:
+def moments_of(profile: Profile, grid: Grid) -> OperatingPoints:
     """`grid` has the added PV, in any amount."""
     if not profile.pv.any():
         raise InputError(f"{profile.label}: `pv` is 0 throughout. Give a profile with some sun.")
@@ -57,7 +57,7 @@ def moments_of(profile: Profile, grid: Grid) -> Moments:
         overrides=dict(zip(profile.overrides, others, strict=True)),
     )
     settled = np.arange(len(pv)) % hold >= hold - SETTLED_TICKS
-    return Moments(held, settled, weights[order].repeat(SETTLED_TICKS))
+    return OperatingPoints(held, settled, weights[order].repeat(SETTLED_TICKS))
 
 
 def _hold_ticks(grid: Grid) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.grid.network import Grid
 from protocol.errors import InputError
-from simulator.hosting.limits import Limit, Limits, levels_of
+from simulator.hosting.limits import HostingLimits, Limit, levels_of
 from simulator.hosting.moments import moments_of
 from simulator.inputs.profiles import Profile
 from simulator.inputs.scenario import Scenario
@@ -51,7 +51,7 @@ class Feeder:
         self._grid, self._scenario, self._max_curtailed = grid, scenario, max_curtailed
         self._moments = moments_of(profile, grid)
         try:
-            self.limits = Limits(self._trial(1.0), self._moments)
+            self.limits = HostingLimits(self._trial(1.0), self._moments)
         except NoSolution as error:
             raise InputError(f"{error} No PV has been added yet.") from None
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 
 from controller import pages
-from controller.pages import Block, Plot, Table, Text, as_text
+from controller.pages import Block, PageTable, Plot, Text, as_text
 from simulator.hosting.answer import Capacity, Hosting
 from simulator.runs.plots import colour_of, power_unit, upper_limit_pu
 from simulator.runs.results import label_of
@@ -23,15 +23,15 @@ def introduction(found: Hosting) -> str:
     )
 
 
-def tables(found: Hosting) -> list[Table]:
+def tables(found: Hosting) -> list[PageTable]:
     amounts, reasons = [], []
     for each in found.capacities:
         curtailed = f"{each.most.curtailed_share:.1%}" if each.most else "–"
         amounts.append([_label(each), _added(found, each), f"{each.add_pv:g}", curtailed])
         reasons.append([_label(each), _reason(each)])
     return [
-        Table(["", "Added PV", "--add-pv", "Curtailed"], amounts),
-        Table(["", "What stops more"], reasons, text_columns=2),
+        PageTable(["", "Added PV", "--add-pv", "Curtailed"], amounts),
+        PageTable(["", "What stops more"], reasons, text_columns=2),
     ]
 
 

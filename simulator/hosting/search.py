@@ -11,7 +11,7 @@ from controller.settings.bid import checked
 from controller.settings.network import Changes
 from controller.tables import DEFAULT_OPTIONS, Source, TableOptions
 from protocol.errors import InputError
-from protocol.settings import load_settings
+from runtime.settings import load_settings
 from simulator.hosting.answer import Capacity, Hosting
 from simulator.hosting.probe import Feeder, Probe
 from simulator.inputs.profile_file import read_profile

@@ -8,9 +8,9 @@ from msgspec import Meta
 
 from controller.settings.control import ControlSettings
 from controller.settings.ledger import TYPICAL_TARIFF, LedgerSettings
-from controller.settings.network import AddedBattery, Meter
+from controller.settings.network import AddedBattery, MeterSettings
 from edge.settings import CostSettings
-from protocol.settings import NonNegative, Positive, Section, Share
+from runtime.settings import NonNegative, Positive, Section, Share
 
 FaultKind = Literal[
     "lost",  # `share` of all messages
@@ -82,7 +82,7 @@ class Scenario(Section, frozen=True, kw_only=True):
     owners: Owners = Owners()
     plant: Imperfections = Imperfections()
     batteries: tuple[AddedBattery, ...] = ()
-    meters: tuple[Meter, ...] = ()
+    meters: tuple[MeterSettings, ...] = ()
     hybrids: Hybrids = Hybrids()
     faults: tuple[Fault, ...] = ()
 

@@ -96,8 +96,8 @@ class Trial:
                 name=device.name,
                 kind="hybrid" if index in self.hybrids else device.kind,
                 address=address,
-                v_min_pu=float(np.clip(grid.v_min_pu[device.node], 0.8, 0.98)),
-                v_max_pu=float(np.clip(grid.v_max_pu[device.node], 1.01, 1.2)),
+                v_min_pu=float(np.clip(grid.v_min_pu[device.first_port], 0.8, 0.98)),
+                v_max_pu=float(np.clip(grid.v_max_pu[device.first_port], 1.01, 1.2)),
                 cost=cost,
             )
             for index, (device, address, cost) in enumerate(

@@ -11,7 +11,7 @@ from edge.agent import Agent
 from protocol.messages import Incentive, Telemetry
 from simulator.inputs.profiles import TICK_S
 from simulator.inputs.trial import Trial
-from simulator.loops.faults import Faults
+from simulator.loops.faults import FaultInjector
 from simulator.loops.loop import Loop, prices_of
 from simulator.plant.feeder import Plant
 
@@ -21,7 +21,7 @@ class DirectLoop(Loop):
         self,
         trial: Trial,
         plant: Plant,
-        faults: Faults,
+        faults: FaultInjector,
         strategy: StrategyFactory,
         observe: Observer,
     ) -> None:

@@ -16,7 +16,7 @@ LATE_TICKS = 2
 Delivery = Callable[[], None]
 
 
-class Faults:
+class FaultInjector:
     def __init__(self, trial: Trial) -> None:
         self.active: dict[FaultKind, Fault] = {}
         self._trial = trial

@@ -19,17 +19,16 @@ from controller.realtime.tick import Tick, compile_kernels
 from controller.settings import ControllerSettings
 from edge.gateway import Gateway
 from edge.settings import GatewaySettings
-from protocol.clock import ManualClock
-from protocol.embedded_broker import LOOPBACK, embedded_broker
 from protocol.errors import FeederflexError
-from protocol.link import Receiver
 from protocol.messages import Incentive
-from protocol.process import allow_sockets, running
-from protocol.progress import Progress
+from runtime.clock import ManualClock
+from runtime.embedded_broker import LOOPBACK, embedded_broker
+from runtime.link import Receiver
+from runtime.process import Progress, allow_sockets, running
 from simulator.devices import serve
 from simulator.inputs.profiles import TICK_S
 from simulator.inputs.trial import SETTLING_TICKS, Trial
-from simulator.loops.faults import Faults
+from simulator.loops.faults import FaultInjector
 from simulator.loops.loop import Loop, prices_of
 from simulator.plant.feeder import Plant
 
@@ -45,7 +44,7 @@ class WireLoop(Loop):
     def __init__(
         self,
         trial: Trial,
-        faults: Faults,
+        faults: FaultInjector,
         settings: ControllerSettings,
         gateways: Sequence[GatewaySettings],
         strategy: StrategyFactory,
@@ -180,7 +179,7 @@ class WireLoop(Loop):
 async def wire_loop(
     trial: Trial,
     plant: Plant,
-    faults: Faults,
+    faults: FaultInjector,
     strategy: StrategyFactory,
     observe: Observer,
     companion: Companion | None,

@@ -15,7 +15,7 @@ from protocol.messages import slot_at
 from simulator.devices import Battery
 from simulator.inputs.profiles import TICK_S
 from simulator.inputs.trial import SETTLING_TICKS, Trial
-from simulator.loops.faults import Faults
+from simulator.loops.faults import FaultInjector
 from simulator.loops.loop import Loop
 from simulator.plant.feeder import Plant
 
@@ -118,7 +118,7 @@ class FixedCapLoop(Unpriced):
 
     async def _rehearse(self, share: float) -> float:
         """Run through the profile from this cap, and lower it whenever a limit is broken."""
-        self.share, faults = share, Faults(self._trial)
+        self.share, faults = share, FaultInjector(self._trial)
         for tick in range(-SETTLING_TICKS, self._trial.ticks):
             self._plant.connect(faults.network(tick))
             if (broken := self._broken(tick, self.share, TICK_S)).any() and tick >= 0:

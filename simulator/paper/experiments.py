@@ -47,7 +47,7 @@ class Experiments:
 
 
 @dataclass(frozen=True)
-class Claim:
+class PaperClaim:
     text: str
     held: bool
     evidence: str
@@ -94,11 +94,11 @@ async def run_experiments(profile: Profile, progress: Callable[[], None]) -> Exp
     )
 
 
-def claims(done: Experiments) -> list[Claim]:
+def claims(done: Experiments) -> list[PaperClaim]:
     return [*_market_claims(done), *_voltage_claims(done), *_incentive_claims(done)]
 
 
-def _market_claims(done: Experiments) -> list[Claim]:
+def _market_claims(done: Experiments) -> list[PaperClaim]:
     bid = done.bids[0.1]
     sells, buys = bid[bid.quantity_mw > 0], bid[bid.quantity_mw < 0]
     at_clearing = np.isclose(sells.limit_price, sells.clearing_price)
@@ -108,17 +108,17 @@ def _market_claims(done: Experiments) -> list[Claim]:
     sunniest = certain.nlargest(3).index
     more = [int((done.bids[s].quantity_mw > certain + 1e-3)[sunniest].sum()) for s in SIGMAS[1:]]
     return [
-        Claim(
+        PaperClaim(
             "The DSO offers at the clearing price, and bids for demand at a very high price.",
             bool(at_clearing.all() and high.all()),
             f"{at_clearing.sum()} of {len(sells)} offers, and {high.sum()} of {len(buys)} bids.",
         ),
-        Claim(
+        PaperClaim(
             "In general it offers less as the forecast's error grows.",
             totals[0] > totals[1] > totals[2],
             f"Net sale for σ = 0, 10 and 20 %: {_listed(totals, '.2f')} MWh.",
         ),
-        Claim(
+        PaperClaim(
             "Around noon it can offer more with an uncertain forecast than with a certain one.",
             any(more),
             f"Of the 3 hours with the largest sale: {more[0]} for σ = 10 %, {more[1]} for 20 %.",
@@ -126,7 +126,7 @@ def _market_claims(done: Experiments) -> list[Claim]:
     ]
 
 
-def _voltage_claims(done: Experiments) -> list[Claim]:
+def _voltage_claims(done: Experiments) -> list[PaperClaim]:
     def held(run: Run) -> bool:
         return bool(run.overvoltage_pu.max() <= TOLERATED_PU)
 
@@ -137,17 +137,17 @@ def _voltage_claims(done: Experiments) -> list[Claim]:
     paper = done.gradient[0.2, 30.0].run
     others = [priced.run for priced in done.gradient.values() if priced.run is not paper]
     return [
-        Claim(
+        PaperClaim(
             "Without control, the midday sun causes overvoltage.",
             not held(done.uncontrolled),
             f"No control: {told(done.uncontrolled)}.",
         ),
-        Claim(
+        PaperClaim(
             "With γ = 30 and σ = 20 %, voltage violations are avoided.",
             held(paper),
             f"The paper's controller: {told(paper)}. With lookahead: {told(done.lookahead)}.",
         ),
-        Claim(
+        PaperClaim(
             "The overvoltage is resolved under other γ and σ too.",
             all(map(held, others)),
             f"Peaks: {_listed([run.summary['v_max_pu'] for run in others], '.4f')} pu.",
@@ -155,17 +155,17 @@ def _voltage_claims(done: Experiments) -> list[Claim]:
     ]
 
 
-def _incentive_claims(done: Experiments) -> list[Claim]:
+def _incentive_claims(done: Experiments) -> list[PaperClaim]:
     by_sigma = [float(done.gradient[sigma, 30.0].balancing.mean()) for sigma in SIGMAS]
     by_gamma = [done.gradient[0.2, gamma] for gamma in GAMMAS]
     shares = [float(p.balancing.sum() / ((p.balancing + p.voltage).sum() or 1)) for p in by_gamma]
     return [
-        Claim(
+        PaperClaim(
             "A more cautious bid leads to larger balancing incentives.",
             by_sigma[0] < by_sigma[1] < by_sigma[2],
             f"Mean size of α's balancing part for σ = 0, 10 and 20 %: {_listed(by_sigma, '.2f')}.",
         ),
-        Claim(
+        PaperClaim(
             "As γ grows, balancing comes to dominate the incentive.",
             shares[0] < shares[1] < shares[2] and shares[2] > 0.5,
             f"Its share of α for γ = 5, 10 and 30: {_listed(shares, '.1%')}.",

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from controller import pages
-from controller.pages import Heading, Plot, Table, Text, legend_above
+from controller.pages import Heading, PageTable, Plot, Text, legend_above
 from simulator.paper.experiments import GAMMAS, SIGMAS, TOLERATED_PU, Experiments, claims
 from simulator.runs.plots import curtailment_plot, overview_plot, times
 from simulator.runs.report import figures_table
@@ -15,9 +15,9 @@ from simulator.runs.report import figures_table
 WINDOW_MW = 15.0  # of the curves is shown on each side of their crossing
 
 
-def _claims_table(done: Experiments) -> Table:
+def _claims_table(done: Experiments) -> PageTable:
     rows = [(claim.text, "yes" if claim.held else "no", claim.evidence) for claim in claims(done)]
-    return Table(("The paper's claim", "Held here", "Evidence"), rows, text_columns=3)
+    return PageTable(("The paper's claim", "Held here", "Evidence"), rows, text_columns=3)
 
 
 def write_report(done: Experiments, path: Path) -> None:

@@ -85,7 +85,7 @@ class OpenDss:
 
     def _metered_mva(self, branch: MeteredBranch) -> list[complex]:
         model = self._grid.model
-        element = select(self.dss, *model.branches.elements[branch.gauges[0] // 2])
+        element = select(self.dss, *model.branches.elements[branch.measurements[0] // 2])
         buses = np.repeat(
             [bus.partition(".")[0] for bus in element.BusNames()], element.NumConductors()
         )

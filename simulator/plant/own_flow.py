@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.arrays import Complexes, Floats
-from controller.grid.flow.gauges import loadings, sizes
+from controller.grid.flow.measurements import loadings, sizes
 from controller.grid.flow.powerflow import no_load_flow, solve_flow
 from controller.grid.network import Grid
 from controller.grid.taps import ratios, steps_towards_bands, stored_positions

@@ -10,20 +10,20 @@ from controller.grid.network import load_grid
 from controller.settings.network import FeederSettings
 from edge.drivers import watch
 from edge.settings import DeviceSettings
-from protocol.clock import Clock, WallClock, ticks
-from protocol.embedded_broker import LOOPBACK
 from protocol.errors import InputError
 from protocol.messages import Period
-from protocol.process import allow_sockets, notify_systemd, run_service, running
-from protocol.settings import Port
 from protocol.topics import Name
+from runtime.clock import Clock, WallClock, ticks
+from runtime.embedded_broker import LOOPBACK
+from runtime.process import allow_sockets, notify_systemd, run_service, running
+from runtime.settings import Port
 from simulator.devices import serve
 from simulator.inputs.profile_file import read_profile
 from simulator.inputs.profiles import TICK_S, own_day, synthetic_day
 from simulator.inputs.scenario import Imperfections, Scenario
 from simulator.inputs.trial import prepare
 from simulator.plant.feeder import Plant
-from simulator.plant.station import Station
+from simulator.plant.station import ScadaStation
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ class PlantService:
         self.plant = Plant(
             grid, settings.plant, sensor=settings.available == "sensor", regulating=not commanded
         )
-        self._station = Station(settings.scada, self.plant) if settings.scada else None
+        self._station = ScadaStation(settings.scada, self.plant) if settings.scada else None
         self._index_of = {device.name: index for index, device in enumerate(grid.devices)}
         inverters = {device.name for device in grid.inverters}
         for key, names, known in (

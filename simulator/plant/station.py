@@ -12,17 +12,17 @@ import numpy as np
 
 from controller.scada.iec104 import library
 from controller.scada.points import check_points, per_unit
-from controller.settings.scada import Point, ScadaSettings
+from controller.settings.scada import ScadaPoint, ScadaSettings
 from protocol.errors import FeederflexError
 from simulator.plant.feeder import Plant
 
 
-class Station:
+class ScadaStation:
     def __init__(self, settings: ScadaSettings, plant: Plant) -> None:
         check_points(settings, plant.grid)
         self._settings, self._plant, self._hat = settings, plant, library()
         self._links: set[Any] = set()
-        self._sent: dict[Point, Any] = {}
+        self._sent: dict[ScadaPoint, Any] = {}
 
     @contextlib.asynccontextmanager
     async def serving(self) -> AsyncIterator[None]:
@@ -95,16 +95,16 @@ class Station:
             return False
         return True
 
-    def _tap(self, point: Point) -> int | None:
+    def _tap(self, point: ScadaPoint) -> int | None:
         names = [changer.name for changer in self._plant.grid.model.tap_changers]
         return names.index(point.tap) if point.tap in names else None
 
-    def _message(self, point: Point, cause: Any) -> Any:
+    def _message(self, point: ScadaPoint, cause: Any) -> Any:
         return self._hat.DataMsg(
             False, 0, self._settings.station, point.address, self._data(point), None, cause
         )
 
-    def _data(self, point: Point) -> Any:
+    def _data(self, point: ScadaPoint) -> Any:
         hat, plant = self._hat, self._plant
         if point.switch:
             on = plant.grid.contents.closed[point.switch.lower()] == (point.sign > 0)
@@ -117,7 +117,7 @@ class Station:
             return hat.StepPositionData(hat.StepPositionValue(round(theirs), False), quality)
         return hat.FloatingData(hat.FloatingValue(float(np.float32(theirs))), quality)
 
-    def _measured(self, point: Point) -> float | None:
+    def _measured(self, point: ScadaPoint) -> float | None:
         """None for what is switched off."""
         plant, grid = self._plant, self._plant.grid
         if point.tap:
@@ -129,6 +129,6 @@ class Station:
         key, factor = per_unit(point, grid)
         if key != "current_a":
             return float(getattr(meter, key) / factor)
-        kv = grid.model.buses.kv[grid.model.port_bus[place.node]] * meter.v_pu / np.sqrt(3)
+        kv = grid.model.buses.kv[grid.model.port_bus[place.first_port]] * meter.v_pu / np.sqrt(3)
         fullest_kva = max(map(abs, meter.phase_kva or [complex(meter.p_kw, meter.q_kvar) / 3]))
         return float(fullest_kva / kv / factor)

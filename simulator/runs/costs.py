@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from controller.pages import Block, Heading, Table, Text, printable
+from controller.pages import Block, Heading, PageTable, Text, printable
 from simulator.runs.results import Run
 
 MOST_OWNERS_SHOWN = 60
@@ -20,14 +20,14 @@ _ROWS: dict[str, tuple[Callable[[Run], float | None], str]] = {
 }
 
 
-def cost_table(runs: Sequence[Run]) -> Table:
+def cost_table(runs: Sequence[Run]) -> PageTable:
     """Without the rows that no run has a figure for."""
     rows = []
     for label, (figure, style) in _ROWS.items():
         values = [figure(run) for run in runs]
         if any(value is not None for value in values):
             rows.append([label, *("–" if each is None else format(each, style) for each in values)])
-    return Table(["", *(run.label for run in runs)], rows)
+    return PageTable(["", *(run.label for run in runs)], rows)
 
 
 def cost_blocks(runs: Sequence[Run]) -> list[Block]:
@@ -46,7 +46,7 @@ def owner_blocks(runs: Sequence[Run]) -> list[Block]:
     rows = [[printable(owners[k].label), *(f"{share:.1%}" for share in shares[k])] for k in shown]
     blocks: list[Block] = [
         Heading("Each owner's curtailed share"),
-        Table(["Owner", *(run.label for run in curtailing)], rows),
+        PageTable(["Owner", *(run.label for run in curtailing)], rows),
     ]
     if len(shown) < len(owners):
         blocks.append(Text(f"These are the {len(shown)} of {len(owners):,} who lose most."))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from controller import pages
-from controller.pages import Block, Table
+from controller.pages import Block, PageTable
 from simulator.runs.costs import cost_blocks, owner_blocks
 from simulator.runs.plots import plots_of, upper_limit_pu
 from simulator.runs.results import SLACK_PU, Run
@@ -26,7 +26,7 @@ _FIGURES = {
 }
 
 
-def figures_table(runs: Sequence[Run]) -> Table:
+def figures_table(runs: Sequence[Run]) -> PageTable:
     """The runs side by side, without the rows that mean nothing for this trial."""
     trial, summaries = runs[0].trial, [run.summary for run in runs]
     idle = set() if trial.slots else {"imbalance_rms_kw", "imbalance_kwh", "total_cost"}
@@ -43,7 +43,7 @@ def figures_table(runs: Sequence[Run]) -> Table:
         for key, (label, style) in _FIGURES.items()
         if key not in idle
     ]
-    return Table(["", *(run.label for run in runs)], rows)
+    return PageTable(["", *(run.label for run in runs)], rows)
 
 
 def write_report(runs: Sequence[Run], path: Path) -> None:

@@ -14,13 +14,13 @@ from controller.realtime.pricing.strategy import Prices, Situation, StrategyFact
 from controller.realtime.service.mqtt import Observer
 from controller.realtime.tick import STRATEGIES, Tick
 from controller.settings.control import ControlSettings
-from protocol.clock import WallClock
 from protocol.errors import InputError
+from runtime.clock import WallClock
 from simulator.devices import HALF_FULL, Battery, Hybrid
 from simulator.inputs.profiles import TICK_S
 from simulator.inputs.trial import SETTLING_TICKS, Trial
 from simulator.loops.direct import DirectLoop
-from simulator.loops.faults import Faults
+from simulator.loops.faults import FaultInjector
 from simulator.loops.loop import Loop
 from simulator.loops.wire import Companion, wire_loop
 from simulator.loops.yardsticks import FixedCapLoop, Ieee1547Loop, OptimumLoop, Unpriced
@@ -79,7 +79,7 @@ async def run_trial(
     and at the wall clock's speed, until it is cancelled.
     """
     watchers = watchers or Watchers()
-    plant, faults = _plant(trial, strategy), Faults(trial)
+    plant, faults = _plant(trial, strategy), FaultInjector(trial)
     run = Run(
         trial, strategy if isinstance(strategy, str) else getattr(strategy, "__name__", "own")
     )
@@ -160,7 +160,7 @@ def _refill_batteries(plant: Plant) -> None:
 async def _loop(
     trial: Trial,
     plant: Plant,
-    faults: Faults,
+    faults: FaultInjector,
     strategy: str | StrategyFactory,
     transport: Transport,
     observe: Observer,

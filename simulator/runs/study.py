@@ -21,7 +21,7 @@ from controller.settings.control import ControlSettings
 from controller.settings.network import Changes
 from controller.tables import DEFAULT_OPTIONS, Source, TableOptions
 from protocol.errors import InputError
-from protocol.settings import explain, load_settings
+from runtime.settings import explain, load_settings
 from simulator.inputs.profile_file import read_profile
 from simulator.inputs.profiles import own_day
 from simulator.inputs.scenario import Scenario

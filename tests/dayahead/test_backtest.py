@@ -13,8 +13,8 @@ from controller.dayahead.inputs.prices import expected_prices
 from controller.tables import TableOptions
 from controller.tables.slots import Series, Slots
 from protocol.errors import InputError
+from rigs.helpers import feederflex
 from tests.dayahead.reference import frame
-from tests.helpers import feederflex
 
 FIRST = "2026-10-10T00:00Z"
 HOURS = 20 * 24

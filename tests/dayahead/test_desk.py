@@ -10,8 +10,8 @@ import pytest
 from controller.dayahead.desk import bid
 from controller.tables import TableOptions
 from protocol.errors import InputError
+from rigs.helpers import feederflex
 from tests.dayahead.reference import CASES, frame, stacked
-from tests.helpers import feederflex
 
 INPUTS = {
     "prices": frame(price=[50, 50]),

@@ -26,16 +26,16 @@ from controller.settings.network import Changes, NetworkSource
 from controller.settings.nightly import NightlySettings
 from controller.tables import DEFAULT_OPTIONS, TableOptions
 from controller.tables.times import day_span
-from protocol.broker import BrokerSettings
-from protocol.clock import ManualClock, WallClock
-from protocol.embedded_broker import free_port
 from protocol.errors import FeederflexError, InputError
-from protocol.link import Link
 from protocol.messages import Schedule, Slot, decode
-from protocol.process import running
 from protocol.topics import Topics
+from rigs.helpers import feederflex, until
+from runtime.broker import BrokerSettings
+from runtime.clock import ManualClock, WallClock
+from runtime.embedded_broker import free_port
+from runtime.link import Link
+from runtime.process import running
 from tests.dayahead.reference import frame
-from tests.helpers import feederflex, until
 
 ZONE = "Europe/Berlin"
 TODAY, TOMORROW = dt.date(2026, 10, 24), dt.date(2026, 10, 25)  # which has 25 hours

@@ -12,8 +12,8 @@ from pytest import approx
 from edge.settings import CostSettings
 from protocol.messages import State, Telemetry, decode, encode
 from protocol.owner import Envelope, owner_step
+from rigs.gateway import Direct, incentive
 from simulator.devices import Battery, Inverter
-from tests.edge.rig import Direct, incentive
 
 
 def pv(sun_kw=80.0, settings=None, **options):

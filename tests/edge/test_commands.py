@@ -18,10 +18,10 @@ from edge.drivers import Driver
 from edge.drivers.profile import built_in
 from edge.settings import DeviceSettings
 from edge.tools.probe import probe
-from protocol.embedded_broker import free_port
+from rigs.gateway import commissioned
+from rigs.helpers import FEEDERFLEX, until
+from runtime.embedded_broker import free_port
 from simulator.devices import Bank, Battery, Faults, Inverter, SunSpecBank, serve_banks
-from tests.edge.rig import commissioned
-from tests.helpers import FEEDERFLEX, until
 
 EDGE = [sys.executable, "-m", "edge"]
 

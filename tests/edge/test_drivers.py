@@ -13,12 +13,12 @@ from edge.device import Command
 from edge.drivers import Bus, Driver
 from edge.gateway import Gateway
 from edge.settings import DeviceSettings, GatewaySettings
-from protocol.clock import ManualClock
 from protocol.errors import InputError
-from protocol.process import running
-from protocol.settings import load_settings
+from rigs.gateway import driven, settings_for
+from runtime.clock import ManualClock
+from runtime.process import running
+from runtime.settings import load_settings
 from simulator.devices import Bank, Inverter, Meter, SunSpecBank, serve_rtu
-from tests.edge.rig import driven, settings_for
 
 EXAMPLES = Path(__file__).parents[2] / "deploy" / "edge"
 

@@ -5,8 +5,8 @@ from pytest import approx
 
 from edge.drivers import watch
 from protocol.messages import State
+from rigs.gateway import settings_for, wired
 from simulator.devices import Faults, Inverter, Meter, SunSpecBank, serve_banks
-from tests.edge.rig import settings_for, wired
 
 
 def bank_of(maker="Feederflex", options=None, **faults):

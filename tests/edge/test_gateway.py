@@ -9,13 +9,13 @@ from pytest import approx
 from edge.drivers import watch
 from edge.gateway import Gateway
 from edge.settings import GatewaySettings
-from protocol.broker import BrokerSettings
-from protocol.clock import ManualClock
-from protocol.embedded_broker import free_port
 from protocol.messages import State, encode
-from protocol.process import running
+from rigs.gateway import Direct, incentive, settings_for, wired
+from runtime.broker import BrokerSettings
+from runtime.clock import ManualClock
+from runtime.embedded_broker import free_port
+from runtime.process import running
 from simulator.devices import Battery, Faults, Inverter, Meter, SunSpecBank, serve, serve_banks
-from tests.edge.rig import Direct, incentive, settings_for, wired
 
 
 def gateway_of(broker, clock, *devices):

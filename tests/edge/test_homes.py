@@ -8,12 +8,12 @@ from pytest import approx
 from edge.agent import Agent, Home
 from edge.gateway import Gateway
 from edge.settings import GatewaySettings, HomeSettings
-from protocol.clock import ManualClock
 from protocol.messages import State, Telemetry, decode, encode
-from protocol.process import running
+from rigs.devices import battery, hybrid, inverter
+from rigs.gateway import TICK_S, Direct, incentive, settings_for
+from runtime.clock import ManualClock
+from runtime.process import running
 from simulator.devices import Hybrid, Inverter, Meter, SunSpecBank, serve_banks
-from tests.edge.fleet import battery, hybrid, inverter
-from tests.edge.rig import TICK_S, Direct, incentive, settings_for
 
 PRICE_PER_KW = 0.006
 

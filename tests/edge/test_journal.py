@@ -8,14 +8,14 @@ from pytest import approx
 
 from edge.drivers.journal import Journal, Record
 from edge.tools.release import release
-from protocol.clock import ManualClock
 from protocol.errors import InputError
-from protocol.stored import sealed
+from rigs.devices import battery, inverter
+from rigs.gateway import settings_for, stationed
+from rigs.helpers import FEEDERFLEX
+from runtime.clock import ManualClock
+from runtime.stored import sealed
 from simulator.devices import Faults, Inverter, SunSpecBank, serve_banks
-from tests.edge.fleet import battery, inverter
-from tests.edge.rig import settings_for, stationed
 from tests.edge.test_commands import EDGE, run, started
-from tests.helpers import FEEDERFLEX
 
 VERSION_1 = {"version": 1, "device": "it", "found": {"123+5": 7000, "123+9": 1}}
 

@@ -8,13 +8,11 @@ from pytest import approx
 
 from edge.device import Command
 from edge.drivers import Driver
-from edge.drivers.profile import Profile, built_in
+from edge.drivers.profile import DeviceProfile, built_in
 from edge.drivers.register_map import Control, Direction, Quantity, RegisterMap
 from edge.settings import DeviceSettings, GatewaySettings, HomeSettings
 from edge.tools.probe import in_words, probe
-from simulator.devices import Bank, Hybrid, serve_banks
-from simulator.devices.makers import Growatt, Huawei, Sungrow, Victron
-from tests.edge.fleet import (
+from rigs.devices import (
     MAKERS,
     WITH_BATTERY,
     battery,
@@ -23,7 +21,9 @@ from tests.edge.fleet import (
     inverter,
     made,
 )
-from tests.edge.rig import Line, commissioned, driven, settings_for, stationed, units_of
+from rigs.gateway import Line, commissioned, driven, settings_for, stationed, units_of
+from simulator.devices import Bank, Hybrid, serve_banks
+from simulator.devices.makers import Growatt, Huawei, Sungrow, Victron
 
 DOCS = Path(__file__).parents[2] / "docs"
 PRICE_PER_KW = 0.006
@@ -184,7 +184,10 @@ async def test_a_profile_may_give_only_what_differs_from_a_built_in_one(tmp_path
 @pytest.mark.parametrize(
     ("section", "pages"),
     [
-        *((each, ["profiles"]) for each in (Profile, RegisterMap, Control, Quantity, Direction)),
+        *(
+            (each, ["profiles"])
+            for each in (DeviceProfile, RegisterMap, Control, Quantity, Direction)
+        ),
         *(
             (each, ["gateway", "devices"])
             for each in (DeviceSettings, GatewaySettings, HomeSettings)

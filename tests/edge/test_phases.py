@@ -5,8 +5,8 @@ from pytest import approx
 
 from edge.device import Command
 from edge.drivers.phases import by_phase
+from rigs.gateway import Direct, driven, wired
 from simulator.devices import Battery, Inverter, Meter, SunSpecBank
-from tests.edge.rig import Direct, driven, wired
 
 VOLTAGES = (1.03, 0.98, 1.01)
 

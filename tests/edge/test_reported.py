@@ -14,10 +14,10 @@ from edge.tools.commission import commission
 from edge.tools.probe import probe
 from edge.tools.release import release
 from protocol.messages import State
+from rigs.devices import TRUSTED, battery, hybrid, inverter
+from rigs.gateway import Site, commissioned, driven, incentive, settings_for, stationed
 from simulator.devices import Bank, Faults, Inverter, SunSpecBank, serve_banks
 from simulator.devices.makers import Huawei, Sungrow
-from tests.edge.fleet import TRUSTED, battery, hybrid, inverter
-from tests.edge.rig import Site, commissioned, driven, incentive, settings_for, stationed
 
 PRICE_PER_KW = 0.006  # with the default cost
 

@@ -8,12 +8,12 @@ import pytest
 from edge.device import Command, Reversion
 from edge.drivers import Driver
 from edge.tools.release import put_all_back
-from protocol.clock import ManualClock
+from rigs.devices import EVERY, WITH_BATTERY, battery_of, made
+from rigs.gateway import Line, Site, settings_for, stationed, units_of
+from runtime.clock import ManualClock
 from simulator.devices import Battery, serve_banks
 from simulator.devices.bank import ILLEGAL_VALUE, Refusal
 from simulator.devices.makers import Victron
-from tests.edge.fleet import EVERY, WITH_BATTERY, battery_of, made
-from tests.edge.rig import Line, Site, settings_for, stationed, units_of
 
 SLACK_KW = 0.21  # two steps of the coarsest register
 COMMANDS = 12

@@ -11,7 +11,7 @@ from controller.grid.from_pandapower.file import read_network
 from controller.grid.network import build_grid, load_grid
 from controller.settings.network import Changes
 from protocol.errors import InputError
-from tests.networks import STOCK
+from rigs.networks import STOCK
 
 
 def test_ieee37_has_its_18_inverters():
@@ -108,7 +108,7 @@ def test_bus_limits_are_used_where_they_are_set():
     net = ieee37()
     net.bus.loc[[5, 6, 7], "max_vm_pu"] = 1.1, np.nan, 2.0
     grid = build_grid(net)
-    assert [grid.v_max_pu[grid.model.node_of_bus[bus]] for bus in (5, 6, 7)] == [1.1, 1.045, 1.045]
+    assert [grid.v_max_pu[grid.model.bus_ports(bus)[0]] for bus in (5, 6, 7)] == [1.1, 1.045, 1.045]
 
 
 @pytest.mark.parametrize(

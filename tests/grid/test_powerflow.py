@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controller.grid.flow.gauges import loadings, sizes
+from controller.grid.flow.measurements import loadings, sizes
 from controller.grid.flow.powerflow import exported_mva, no_load_flow, solve_flow
 from controller.grid.flow.sensitivities import (
     slopes_at,
@@ -10,7 +10,7 @@ from controller.grid.flow.sensitivities import (
     voltage_prices,
 )
 from controller.grid.network import build_grid
-from tests.networks import STOCK, run_pandapower, with_pv
+from rigs.networks import STOCK, run_pandapower, with_pv
 
 LOAD = 0.4
 SLOW = {"lv_schutterwald", "mv_oberrhein"}
@@ -31,11 +31,11 @@ def solved(request):
 
 
 def at_buses(grid, values):
-    return values[list(grid.model.node_of_bus.values())]
+    return values[[grid.model.bus_ports(bus)[0] for bus in grid.model.bus_of_id]]
 
 
 def voltages(grid, net):
-    return net.res_bus.vm_pu[list(grid.model.node_of_bus)].to_numpy()
+    return net.res_bus.vm_pu[list(grid.model.bus_of_id)].to_numpy()
 
 
 def test_voltages_export_and_loadings_are_pandapowers(solved):

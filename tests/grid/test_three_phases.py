@@ -7,7 +7,7 @@ import pandapower
 import pytest
 from pytest import approx
 
-from controller.grid.flow.gauges import loadings, sizes
+from controller.grid.flow.measurements import loadings, sizes
 from controller.grid.flow.powerflow import export_mw, no_load_flow, solve_flow
 from controller.grid.flow.sensitivities import (
     slopes_at,
@@ -18,9 +18,9 @@ from controller.grid.flow.sensitivities import (
 )
 from controller.grid.network import build_grid
 from controller.grid.taps import ratios
+from rigs.feeders import CIRCUITS, feeder
 from simulator.plant.opendss import OpenDss
 from tests.circuits import STREET, case, circuit
-from tests.feeders import CIRCUITS, feeder
 
 
 def at_ports(grid, power_mva):

@@ -13,9 +13,9 @@ from controller.grid.network import build_grid, load_grid, read_grid
 from controller.settings.network import Changes
 from feederflex.cli import app
 from protocol.errors import InputError
+from rigs.bench import run, steps
+from rigs.networks import with_tap_controller
 from simulator.runs.study import load_trial, simulate
-from tests.bench import run, steps
-from tests.networks import with_tap_controller
 
 NOON, NIGHT = steps((3, 1.0, 1.0)), steps((3, 0.0, 1.0))
 

@@ -10,11 +10,11 @@ from controller.ledger.booking.payments import Offer, for_curtailment, for_servi
 from controller.ledger.settlement import settle
 from controller.settings.ledger import LedgerSettings, MarketPrice
 from protocol.errors import InputError
-from protocol.settings import load_settings
+from rigs.bench import broken_cloud, flat_bid, steps
+from rigs.helpers import feederflex
+from rigs.ledger import TARIFF, booked, crossing, overstating, real_owners
+from runtime.settings import load_settings
 from simulator.inputs.scenario import AddedBattery, Fault, Imperfections, Scenario
-from tests.bench import broken_cloud, flat_bid, steps
-from tests.helpers import feederflex
-from tests.ledger.rig import TARIFF, booked, crossing, overstating, real_owners
 
 TICK_H = 5 / 3600
 SUNNY = steps((20, 0.75, 0.3))

@@ -10,7 +10,7 @@ from controller.ledger.recorder import keeping_ledger
 from controller.ledger.store import history
 from feederflex.cli import app
 from protocol.orders import Action
-from tests.helpers import until
+from rigs.helpers import until
 from tests.ledger.test_recorder import count_ticks
 from tests.ledger.test_store import DAY, rows
 from tests.web.rig import NOON_TS, Field, midday, order

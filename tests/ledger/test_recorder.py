@@ -18,7 +18,7 @@ from controller.settings.web import WebSettings
 from protocol.errors import InputError
 from protocol.messages import Slot
 from protocol.orders import Action
-from tests.helpers import FEEDERFLEX, until
+from rigs.helpers import FEEDERFLEX, until
 from tests.ledger.test_store import quarter, rows, sql, write
 from tests.web.rig import NOON_TS, Field, midday, order
 
@@ -182,7 +182,7 @@ async def test_a_disk_that_hangs_does_not_hold_up_a_tick(field, path, monkeypatc
     monkeypatch.setattr(store.Ledger, "write", lambda *args: released.wait(60) and write(*args))
     async with keeping_ledger(service) as recorder, field.run(service):
         await field.step(6)
-        assert recorder.attempts.count == 0
+        assert recorder.paid_today is None
         released.set()
     assert settle(path).summary["metered_s"] == 25
 

@@ -14,11 +14,11 @@ from controller.ledger import gaps
 from controller.ledger.settlement import settle
 from controller.ledger.statement import as_text
 from protocol.messages import Slot
+from rigs.helpers import feederflex
 from simulator.inputs.profiles import Profile, clear_sky, typical_load
 from simulator.inputs.scenario import AddedBattery, Fault, Scenario
 from simulator.inputs.trial import prepare
 from simulator.runs.study import run_study
-from tests.helpers import feederflex
 from tests.web.rig import NOON_TS, midday
 
 TICK_H = 5 / 3600

@@ -7,11 +7,11 @@ from controller.ledger.entries import DEVICE_SUMS
 from controller.realtime.tick import Controller
 from edge.agent import Agent
 from protocol.orders import Action, Order, new_id
+from rigs.bench import ieee37, steps
 from simulator.inputs.profiles import TICK_S
 from simulator.inputs.scenario import Scenario
 from simulator.inputs.trial import prepare
 from simulator.plant.feeder import Plant
-from tests.bench import ieee37, steps
 from tests.released.files import ReleasedAgent
 
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.realtime.service.book import FRESH_S, MOST_CLOSED, MOST_STANDING, Book
+from controller.realtime.service.book import FRESH_S, MOST_CLOSED, MOST_STANDING, OrderBook
 from protocol.errors import InputError
 from protocol.messages import decode, encode
 from protocol.orders import Orders
@@ -43,14 +43,14 @@ def take(book, action="stop", **fields):
     ],
 )
 def test_an_unsound_order_is_refused_in_plain_words(fields, message):
-    book = Book()
+    book = OrderBook()
     with pytest.raises(InputError, match=message):
         book.take(order(**fields), INVERTERS, 0.0)
     assert not book.standing
 
 
 def test_no_order_counts_twice_on_this_controller_or_the_next():
-    book, heir = Book(), Book()
+    book, heir = OrderBook(), OrderBook()
     stop = take(book)
     lift = order("lift", lifts=stop.id)
     assert book.take(lift, INVERTERS, 1.0) == ("lifted", stop, 1.0, lift)
@@ -63,7 +63,7 @@ def test_no_order_counts_twice_on_this_controller_or_the_next():
 
 
 def test_an_order_ends_at_its_end():
-    book = Book()
+    book = OrderBook()
     lasting, brief = take(book, ts=-1.0), take(book, until_ts=60.0)
     assert not book.expire(59.0)
     assert book.expire(63.0) == [("ended", brief, 60.0, None)]
@@ -72,7 +72,7 @@ def test_an_order_ends_at_its_end():
 
 @given(st.lists(st.tuples(st.sampled_from(["give", "lift", "hear"]), st.booleans())))
 def test_books_that_were_apart_lose_no_order_and_revive_none(history):
-    books, expected = (Book(), Book()), set()
+    books, expected = (OrderBook(), OrderBook()), set()
     for deed, which in history:
         book, other = books[which], books[not which]
         if deed == "give":
@@ -87,7 +87,7 @@ def test_books_that_were_apart_lose_no_order_and_revive_none(history):
 
 
 def test_an_order_lifted_too_long_ago_to_be_remembered_is_not_revived():
-    book, old = Book(), Book()
+    book, old = OrderBook(), OrderBook()
     lasting, stop = take(book, ts=-1.0), take(book)
     old.merge(book.written(1, 0.0))
     for ts in range(1, MOST_CLOSED // 2 + 3):
@@ -99,7 +99,7 @@ def test_an_order_lifted_too_long_ago_to_be_remembered_is_not_revived():
 
 
 def test_the_fullest_book_fits_in_a_message_and_still_takes_a_stop():
-    book, ts = Book(), 1e9 + 1 / 3
+    book, ts = OrderBook(), 1e9 + 1 / 3
     closed_ts = {f"{number:016}": ts - 1 for number in range(MOST_CLOSED)}
     book.merge(Orders(seq=1, ts=ts, standing=(), closed_ts=closed_ts))
     longest = {"author": "🔌" * 64, "reason": "🔌" * 200, "ts": ts, "until_ts": ts + 1}

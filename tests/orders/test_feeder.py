@@ -8,8 +8,8 @@ from controller.settings.control import ControlSettings
 from controller.settings.ledger import LedgerSettings
 from controller.settings.network import AddedBattery
 from edge.settings import CostSettings
+from rigs.bench import broken_cloud, flat_bid, steps
 from simulator.inputs.scenario import Hybrids, Imperfections, Owners
-from tests.bench import broken_cloud, flat_bid, steps
 from tests.orders.rig import Feeder
 
 V_MAX_PU = 1.046

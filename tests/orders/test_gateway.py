@@ -6,13 +6,13 @@ from pytest import approx
 from edge.drivers.journal import Journal
 from edge.holds import SLACK_S
 from edge.tools.release import run_release
-from protocol.clock import ManualClock
 from protocol.errors import FeederflexError
-from protocol.stored import kept_aside
+from rigs.devices import EVERY, battery_of, inverter, made
+from rigs.gateway import TICK_S, stationed
+from runtime.clock import ManualClock
+from runtime.stored import kept_aside
 from simulator.devices import Inverter, SunSpecBank
 from tests.damage import damaged
-from tests.edge.fleet import EVERY, battery_of, inverter, made
-from tests.edge.rig import TICK_S, stationed
 
 STOP = {"limit_kw": 0.0, "hold_kw": 0.0}
 REWARD = -1.0  # which makes every battery discharge

@@ -4,11 +4,11 @@ import asyncio
 
 import pytest
 
-from protocol.embedded_broker import embedded_broker
 from protocol.errors import InputError
-from protocol.stored import kept_aside
+from rigs.helpers import feederflex, until
+from runtime.embedded_broker import embedded_broker
+from runtime.stored import kept_aside
 from tests.damage import damaged
-from tests.helpers import feederflex, until
 from tests.orders.rig import order
 from tests.web.rig import Field, midday
 

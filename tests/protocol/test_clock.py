@@ -1,8 +1,8 @@
 import asyncio
 
-from protocol.clock import ManualClock, ticks
-from protocol.process import running
-from tests.helpers import until
+from rigs.helpers import until
+from runtime.clock import ManualClock, ticks
+from runtime.process import running
 
 
 async def test_ticks_keep_their_phase_and_an_overrun_is_skipped_not_bunched():

@@ -5,12 +5,12 @@ import socket
 
 import pytest
 
-from protocol.broker import BrokerSettings
-from protocol.clock import ManualClock
-from protocol.link import Link, connection
-from protocol.process import running
-from tests.helpers import until
-from tests.system.rig import MOSQUITTO, free_ports
+from rigs.helpers import until
+from rigs.site import MOSQUITTO, free_ports
+from runtime.broker import BrokerSettings
+from runtime.clock import ManualClock
+from runtime.link import Link, connection
+from runtime.process import running
 
 TOPIC = "t/ü"
 # On either side of each length at which a packet's size takes another byte.

@@ -1,10 +1,10 @@
-from protocol.broker import BrokerSettings
-from protocol.clock import ManualClock
-from protocol.embedded_broker import embedded_broker, free_port
-from protocol.link import Link
 from protocol.messages import Status, decode
-from protocol.process import running
-from tests.helpers import until
+from rigs.helpers import until
+from runtime.broker import BrokerSettings
+from runtime.clock import ManualClock
+from runtime.embedded_broker import embedded_broker, free_port
+from runtime.link import Link
+from runtime.process import running
 
 
 def listener(broker, topic="t/#"):

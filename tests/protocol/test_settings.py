@@ -2,10 +2,10 @@ from typing import Literal
 
 import pytest
 
-from protocol.broker import BrokerSettings
 from protocol.errors import InputError
-from protocol.settings import Positive, Section, load_settings
 from protocol.topics import Name
+from runtime.broker import BrokerSettings
+from runtime.settings import Positive, Section, load_settings
 
 
 class Example(Section, frozen=True, kw_only=True):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sunspec2.device import get_model_def
 
-from protocol.sunspec import END, MARKER, POINTS, Model, Point, split_devices, walk
+from protocol.sunspec import END, MARKER, POINTS, Point, SunSpecModel, split_devices, walk
 from protocol.sunspec.chain import MOST_MODELS
 
 BASE = 40000
@@ -90,8 +90,8 @@ def test_each_model_1_starts_a_device():
 
 
 def test_a_point_whose_scale_factor_lies_beyond_the_model_is_absent():
-    assert Model(103, 0, 14).point("W").scale_address == 15
-    assert Model(103, 0, 13).point("W") is None
+    assert SunSpecModel(103, 0, 14).point("W").scale_address == 15
+    assert SunSpecModel(103, 0, 13).point("W") is None
 
 
 @pytest.mark.parametrize(
@@ -128,4 +128,4 @@ def test_no_number_is_written_as_a_sentinel_or_wraps_round(kind, low_word_first,
 def test_text_is_cut_at_a_nul_and_cannot_steer_a_terminal():
     octets = b"Maker\x1b[2J \0stale".ljust(32, b"\0")
     registers = {2 + i: int.from_bytes(octets[2 * i : 2 * i + 2]) for i in range(16)}
-    assert Model(1, 0, 66).text("Mn", registers) == "Maker[2J"
+    assert SunSpecModel(1, 0, 66).text("Mn", registers) == "Maker[2J"

@@ -3,7 +3,7 @@
 import pytest
 
 from protocol.messages import Slot
-from tests.bench import NOON_TS, flat_bid, run, steps
+from rigs.bench import NOON_TS, flat_bid, run, steps
 
 
 def standing(done, kind):

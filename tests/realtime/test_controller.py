@@ -14,7 +14,7 @@ from controller.realtime.service import snapshot
 from controller.realtime.tick import Controller
 from controller.settings.control import ControlSettings
 from protocol.messages import ControllerState, Incentive, Slot, State, Telemetry, decode, encode
-from tests.bench import ieee37
+from rigs.bench import ieee37
 
 
 def telemetry(seq=1, **changes):

@@ -12,7 +12,7 @@ from controller.realtime.pricing.gradient import Gradient
 from controller.realtime.pricing.strategy import Situation
 from controller.settings.control import ControlSettings, GradientSettings
 from protocol.owner import Cost, Envelope, owner_step
-from tests.bench import flat_bid, ieee37, run, steps, swing
+from rigs.bench import flat_bid, ieee37, run, steps, swing
 
 GAMMA = 30.0
 

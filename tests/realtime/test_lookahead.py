@@ -9,12 +9,12 @@ from controller.grid.network import build_grid, load_grid
 from controller.realtime.pricing.lookahead import Lookahead
 from controller.realtime.pricing.planning.plan import plan
 from edge.settings import CostSettings
+from rigs.bench import ADVERSITIES, TARIFFS, broken_cloud, flat_bid, ieee37, run, steps, swing
+from rigs.markets import battery_gains
+from rigs.networks import RISE_PU, STOCK, synthetic_tree, with_pv
 from simulator.inputs.profile_file import read_profile
 from simulator.inputs.scenario import AddedBattery, Fault, Imperfections, Owners
 from simulator.runs import runner
-from tests.bench import ADVERSITIES, TARIFFS, broken_cloud, flat_bid, ieee37, run, steps, swing
-from tests.markets import battery_gains
-from tests.networks import RISE_PU, STOCK, synthetic_tree, with_pv
 
 SUNNY = steps((60, 0.9, 0.4))
 

@@ -5,8 +5,8 @@ from scipy.optimize import minimize
 
 from controller.grid.flow.powerflow import export_mw, no_load_flow, solve_flow
 from controller.realtime.pricing.deliverable import deliverable_pv_mw
-from tests.bench import flat_bid, ieee37, run, steps
-from tests.networks import opf_network
+from rigs.bench import flat_bid, ieee37, run, steps
+from rigs.networks import opf_network
 
 
 def hourly_cost(done):

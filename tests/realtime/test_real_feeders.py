@@ -12,14 +12,14 @@ from controller.grid.network import build_grid, load_grid
 from controller.realtime.pricing.deliverable import deliverable_pv_mw
 from edge.device import Reading
 from protocol.errors import InputError
+from rigs.bench import broken_cloud, run, steps, swing
+from rigs.feeders import SENSOR_ALARMS, midday
+from rigs.helpers import feederflex
+from rigs.networks import with_tap_controller
 from simulator.devices import Inverter, Meter
 from simulator.inputs.scenario import Imperfections, Owners
 from simulator.runs.study import simulate
-from tests.bench import broken_cloud, run, steps, swing
 from tests.circuits import case, circuit, write
-from tests.feeders import SENSOR_ALARMS, midday
-from tests.helpers import feederflex
-from tests.networks import with_tap_controller
 
 REAL_VARS = Imperfections(var_share=0.44)
 RISING = steps((5, 0.3, 0.4), (35, 1.0, 0.4))

@@ -9,8 +9,8 @@ import pytest
 from controller.realtime.service import snapshot
 from controller.realtime.service.sanity import columns
 from controller.realtime.tick import Controller
-from protocol.stored import kept_aside
-from tests.bench import flat_bid
+from rigs.bench import flat_bid
+from runtime.stored import kept_aside
 from tests.damage import damaged
 from tests.orders.rig import Feeder
 from tests.web.rig import Field, midday

@@ -9,15 +9,15 @@ import pytest
 from pytest import approx
 
 from controller.grid.network import build_grid, load_grid
-from controller.settings.network import Meter
+from controller.settings.network import MeterSettings
 from edge.settings import CostSettings
 from protocol.errors import InputError
+from rigs.bench import broken_cloud, ieee37, run, steps
+from rigs.networks import RISE_PU, STOCK, two_feeders, with_pv
 from simulator.inputs.profile_file import read_profile
 from simulator.inputs.scenario import AddedBattery, Fault, Imperfections, Owners
 from simulator.runs.study import simulate
-from tests.bench import broken_cloud, ieee37, run, steps
 from tests.circuits import STREET, circuit, write
-from tests.networks import RISE_PU, STOCK, two_feeders, with_pv
 
 AT = 12  # the tick of 12:01
 SUNNY = steps((40, 0.9, 0.4))
@@ -94,7 +94,7 @@ def test_a_back_feed_raises_the_alarm_and_names_the_place(tmp_path):
 
 
 def test_a_metered_line_is_held_whatever_the_model_says(tmp_path):
-    net, meter = two_feeders(), Meter(name="head", bus=0, branch="line 0")
+    net, meter = two_feeders(), MeterSettings(name="head", bus=0, branch="line 0")
     unmetered, metered = (
         run(SUNNY, grid=build_grid(net), faults=becomes(net, tmp_path, back_feed), meters=meters)
         for meters in ((), (meter,))
@@ -116,13 +116,13 @@ def test_a_meter_corrects_the_flows_beyond_its_own_line(tmp_path):
         night,
         grid=build_grid(net),
         faults=faults,
-        meters=(Meter(name="m", bus=9, branch="line 8"),),
+        meters=(MeterSettings(name="m", bus=9, branch="line 8"),),
     )
     assert done.decided[-1].state.loading_max == approx(done.loading_max[-1], rel=0.02)
 
 
 def test_a_meter_on_three_phases_shows_what_opendss_has(tmp_path):
-    meters = (Meter(name="head", bus="LV", branch="Line.Near"),)
+    meters = (MeterSettings(name="head", bus="LV", branch="Line.Near"),)
     grid = circuit(tmp_path, STREET + "Line.near.normamps=50", add_pv=6, voltage_limits=(0.8, 1.2))
     done = run(SUNNY, grid=grid, meters=meters, plant=Imperfections(unseen_pv=1.0))
     head, station = done.decided[-1].telemetry[-1], done.decided[-1].telemetry[-2]
@@ -141,7 +141,9 @@ def test_a_meter_on_three_phases_shows_what_opendss_has(tmp_path):
 )
 def test_a_meter_that_cannot_be_placed_is_refused(meter, message):
     with pytest.raises(InputError, match=message):
-        run(SUNNY, grid=build_grid(two_feeders()), meters=(Meter(**{"name": "m", **meter}),))
+        run(
+            SUNNY, grid=build_grid(two_feeders()), meters=(MeterSettings(**{"name": "m", **meter}),)
+        )
 
 
 @pytest.mark.parametrize("plant", [{"load_noise": 0.7}, {"unseen_pv": 0.3}])

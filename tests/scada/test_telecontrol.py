@@ -17,26 +17,26 @@ from controller.scada.points import Points, check_points
 from controller.scada.telecontrol import Telecontrol
 from controller.settings import ControllerSettings
 from controller.settings.control import ControlSettings
-from controller.settings.network import Changes, Meter
-from controller.settings.scada import Point, ScadaSettings
-from protocol.clock import ManualClock
-from protocol.embedded_broker import free_port
+from controller.settings.network import Changes, MeterSettings
+from controller.settings.scada import ScadaPoint, ScadaSettings
 from protocol.errors import InputError
-from protocol.process import running
+from rigs.bench import steps
+from rigs.helpers import until
+from rigs.networks import two_feeders, with_tap_controller
+from runtime.clock import ManualClock
+from runtime.embedded_broker import free_port
+from runtime.process import running
 from simulator.inputs.trial import prepare
-from simulator.plant.station import Station
-from tests.bench import steps
-from tests.helpers import until
-from tests.networks import two_feeders, with_tap_controller
+from simulator.plant.station import ScadaStation
 from tests.web.rig import Field
 
 P, Q, V, TAP, STEP, TIE, HEAD, AMPS = range(1, 9)
 SUBSTATION = (
-    Point(address=P, meter="substation", unit="MW", sign=-1),
-    Point(address=Q, meter="substation", unit="kvar", scale=10),
-    Point(address=V, meter="substation", unit="kV"),
+    ScadaPoint(address=P, meter="substation", unit="MW", sign=-1),
+    ScadaPoint(address=Q, meter="substation", unit="kvar", scale=10),
+    ScadaPoint(address=V, meter="substation", unit="kV"),
 )
-MAIN = Point(address=TAP, tap="main", command=STEP, offset=10)
+MAIN = ScadaPoint(address=TAP, tap="main", command=STEP, offset=10)
 COMMANDED = ControlSettings(taps="command")
 
 
@@ -200,10 +200,13 @@ async def test_a_back_feed_is_in_the_model_in_two_ticks_and_prices_elsewhere_sta
     other = pandapower.create_bus(net, 20.0, max_vm_pu=1.02)
     pandapower.create_line_from_parameters(net, 0, other, 10.0, 0.4, 0.15, 0, 1.0)
     pandapower.create_sgen(net, other, 4.0)
-    switches = Point(address=TIE, switch="line 16"), Point(address=HEAD, switch="line 8", sign=-1)
+    switches = (
+        ScadaPoint(address=TIE, switch="line 16"),
+        ScadaPoint(address=HEAD, switch="line 8", sign=-1),
+    )
     scada, grid = table(*SUBSTATION, *switches), build_grid(net)
     rig = Rig(broker, tmp_path, grid, scada)
-    station = Station(scada, rig.field.plant)
+    station = ScadaStation(scada, rig.field.plant)
     async with station.serving(), rig.run():
         await until(lambda: len(rig.scada.points.switches) == 2)
         before = await rig.tick(8)
@@ -221,8 +224,8 @@ async def test_a_back_feed_is_in_the_model_in_two_ticks_and_prices_elsewhere_sta
 
 
 async def test_a_current_alone_holds_a_line_that_the_model_has_wrong(broker, tmp_path):
-    amps = Point(address=AMPS, meter="head", unit="A")
-    changes = Changes(meters=(Meter(name="head", bus=0, branch="line 0"),))
+    amps = ScadaPoint(address=AMPS, meter="head", unit="A")
+    changes = Changes(meters=(MeterSettings(name="head", bus=0, branch="line 0"),))
     scada, net = table(amps), two_feeders()
     hidden = copy.deepcopy(net)
     hidden.load.loc[7, "p_mw"] = -3.5
@@ -230,7 +233,7 @@ async def test_a_current_alone_holds_a_line_that_the_model_has_wrong(broker, tmp
     plant = rig.field.plant
     plant.connect(build_grid(hidden, changes=changes))
     head = plant.meters[-1]
-    station, loadings = Station(scada, plant), []
+    station, loadings = ScadaStation(scada, plant), []
     async with station.serving(), rig.run():
         await until(lambda: not rig.scada.client.trouble)
         for _ in range(12):
@@ -254,7 +257,7 @@ async def test_c104_reads_and_commands_the_plants_station(tmp_path):
     power = station.add_point(io_address=P, type=c104.Type.M_ME_NC_1)
     tap = station.add_point(io_address=TAP, type=c104.Type.M_ST_NA_1)
     step = station.add_point(io_address=STEP, type=c104.Type.C_RC_NA_1)
-    async with Station(scada, plant).serving():
+    async with ScadaStation(scada, plant).serving():
         client.start()
         try:
             await until(lambda: link.is_connected)
@@ -284,4 +287,4 @@ async def test_c104_reads_and_commands_the_plants_station(tmp_path):
 def test_a_point_that_means_nothing_is_refused(tmp_path, point, message):
     grid = build_grid(with_tap_controller())
     with pytest.raises((InputError, msgspec.ValidationError), match=message):
-        check_points(table(msgspec.convert({"address": 1, **point}, Point)), grid)
+        check_points(table(msgspec.convert({"address": 1, **point}, ScadaPoint)), grid)

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 import feederflex
+from rigs import helpers
+from rigs.bench import broken_cloud, flat_bid, ieee37, run, steps
+from rigs.networks import STOCK, run_pandapower, with_pv
 from simulator.inputs.profiles import synthetic_day
 from simulator.loops.yardsticks import Ieee1547
-from tests import helpers
-from tests.bench import broken_cloud, flat_bid, ieee37, run, steps
-from tests.networks import STOCK, run_pandapower, with_pv
 
 PROFILE = """time,pv,load,PV-35
 2026-06-21T12:00:00Z,0.5,0.4,0.1

@@ -7,10 +7,10 @@ import pytest
 
 from controller.grid.network import load_grid
 from controller.ledger.settlement import settle
+from rigs.bench import flat_bid, run, steps
+from rigs.ledger import booked
 from simulator.loops.yardsticks import CAP_STEPS, FixedCapLoop
 from simulator.runs.costs import cost_table, owner_blocks
-from tests.bench import flat_bid, run, steps
-from tests.ledger.rig import booked
 
 DAY = steps((5, 0.3, 0.4), (5, 0.95, 0.3), (5, 0.8, 0.5))
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from protocol.errors import InputError
+from rigs.bench import broken_cloud, flat_bid, run, steps
 from simulator.inputs.scenario import Fault
-from tests.bench import broken_cloud, flat_bid, run, steps
 
 FIRST, END = 12, 36  # ticks: from 12:01 for two minutes
 BRIGHTENING = steps((20, 0.6, 0.4), (40, 0.95, 0.4))  # The sun jumps while the fault lasts.

@@ -10,11 +10,11 @@ import pytest
 from pytest import approx
 
 import feederflex
+from rigs import helpers
 from simulator.hosting.answer import Capacity
 from simulator.hosting.probe import Probe
 from simulator.hosting.report import tables, write_results
 from simulator.hosting.search import DEFAULT_SCENARIO, LEAST_PV, MOST_PV, next_amount
-from tests import helpers
 from tests.circuits import STREET, write
 
 NOON = pd.DataFrame({"time": ["2026-06-21T12:00Z"], "pv": 1.0, "load": 0.2})

@@ -3,8 +3,8 @@
 import pytest
 from pytest import approx
 
+from rigs.bench import flat_bid, run, steps
 from simulator.inputs.scenario import Hybrids
-from tests.bench import flat_bid, run, steps
 
 NOON = steps((40, 0.95, 0.35))
 

@@ -13,10 +13,10 @@ from controller.settings import ControllerSettings
 from edge.settings import GatewaySettings
 from feederflex.cli import app
 from feederflex.site import certify
-from protocol.clock import ManualClock
 from protocol.errors import InputError
-from protocol.settings import load_settings
 from protocol.topics import Topics
+from runtime.clock import ManualClock
+from runtime.settings import load_settings
 from simulator.plant.service import PlantService, PlantSettings
 
 DEPLOY = Path(__file__).parents[2] / "deploy"

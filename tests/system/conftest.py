@@ -1,6 +1,6 @@
 import pytest
 
-from tests.system.rig import Site, new_site
+from rigs.site import Site, new_site
 
 
 @pytest.fixture

@@ -14,14 +14,14 @@ import pytest
 from msgspec.structs import replace
 
 from feederflex.site import certify, plan_site, write_site
-from protocol.broker import BrokerSettings
-from protocol.clock import WallClock
 from protocol.errors import InputError
-from protocol.link import Link
-from protocol.process import running
-from protocol.settings import load_settings
 from protocol.topics import Topics
-from tests.system.rig import BROKERS, MOSQUITTO, Site, free_ports, needs_mosquitto, reach
+from rigs.site import BROKERS, MOSQUITTO, Site, free_ports, needs_mosquitto, reach
+from runtime.broker import BrokerSettings
+from runtime.clock import WallClock
+from runtime.link import Link
+from runtime.process import running
+from runtime.settings import load_settings
 
 ROOT = Path(__file__).parents[2]
 T = Topics("ieee37")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.bad_days import SEEDS, complaints
+from rigs.bad_days import SEEDS, complaints
 
 pytestmark = pytest.mark.slow
 

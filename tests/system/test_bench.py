@@ -7,11 +7,11 @@ import pandapower
 import pytest
 
 from controller.grid.cases.ieee37 import ieee37
-from protocol.clock import WallClock, ticks
-from protocol.embedded_broker import embedded_broker
-from protocol.process import running
+from rigs.site import RECOVERY_TICKS, edit, free_ports, write_bid
+from runtime.clock import WallClock, ticks
+from runtime.embedded_broker import embedded_broker
+from runtime.process import running
 from simulator.devices import Inverter, serve
-from tests.system.rig import RECOVERY_TICKS, edit, free_ports, write_bid
 
 pytestmark = pytest.mark.slow
 

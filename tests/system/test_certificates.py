@@ -8,14 +8,14 @@ import pytest
 from msgspec.structs import replace
 
 from feederflex.site import authority, certify, plan_site, renew, write_site
-from protocol.clock import WallClock
 from protocol.errors import InputError
-from protocol.link import Link, credentials, link
-from protocol.link.certificates import read_certificates
-from protocol.process import running
 from protocol.topics import Topics
+from rigs.site import BROKERS, Site, free_ports, reach
+from runtime.clock import WallClock
+from runtime.link import Link, credentials, link
+from runtime.link.certificates import read_certificates
+from runtime.process import running
 from tests.damage import damaged
-from tests.system.rig import BROKERS, Site, free_ports, reach
 
 T = Topics("ieee37")
 
@@ -99,7 +99,7 @@ async def test_a_foreign_certificate_and_an_expired_broker_are_named(
 async def test_a_revoked_gateway_says_so_and_is_never_called_connected(
     site, kind, tmp_path, monkeypatch, caplog
 ):
-    caplog.set_level(logging.INFO, "protocol.link")
+    caplog.set_level(logging.INFO, "runtime.link")
     monkeypatch.setattr(link, "QUIET_S", 0.05)
     await site.start_broker(kind)
     kept = shutil.copy(site.folder / "gateways/bench.crt", tmp_path / "kept.crt")

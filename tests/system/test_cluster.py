@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from protocol.embedded_broker import nats_server
-from tests.system.rig import RECOVERY_TICKS, free_ports, reach
+from rigs.site import RECOVERY_TICKS, free_ports, reach
+from runtime.embedded_broker import nats_server
 
 pytestmark = pytest.mark.slow
 
@@ -50,7 +50,7 @@ async def cluster(make_site, processes):
 
 
 async def test_control_goes_on_when_a_node_is_killed(cluster, processes, caplog):
-    caplog.set_level(logging.INFO, "protocol.link")
+    caplog.set_level(logging.INFO, "runtime.link")
     *sites, _ = cluster
     async with contextlib.AsyncExitStack() as stack:
         monitors, links = [], []

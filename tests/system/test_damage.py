@@ -18,9 +18,9 @@ from controller.settings.web import WebSettings
 from controller.web.users import read_users
 from protocol.errors import InputError
 from protocol.messages import Slot
-from protocol.stored import kept_aside
+from rigs.helpers import until
+from runtime.stored import kept_aside
 from tests.damage import KINDS, damage
-from tests.helpers import until
 from tests.web.rig import NOON_TS, Field, midday, with_users
 
 DAY = dt.date(2026, 6, 21)

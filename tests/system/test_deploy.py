@@ -15,7 +15,7 @@ import pytest
 from controller.settings import ControllerSettings
 from edge.settings import GatewaySettings
 from feederflex.operating import find_operator
-from protocol.settings import load_settings
+from runtime.settings import load_settings
 from simulator.plant.service import PlantSettings
 
 ROOT = Path(__file__).parents[2]

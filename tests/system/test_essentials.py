@@ -7,8 +7,8 @@ import pandapower.networks
 import pandas as pd
 import pytest
 
-from tests.helpers import feederflex
-from tests.networks import with_pv
+from rigs.helpers import feederflex
+from rigs.networks import with_pv
 
 pytestmark = pytest.mark.slow
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.system.rig import free_ports
+from rigs.site import free_ports
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc")
 

@@ -13,13 +13,13 @@ from controller.realtime.service.field.floods import MUTED_TICKS
 from controller.realtime.service.mqtt import FIRST_TICK, ControllerService
 from controller.realtime.tick import compile_kernels
 from controller.settings import ControllerSettings
-from protocol.clock import ManualClock
-from protocol.link import Link
-from protocol.link.connection import BATCH_BYTES
 from protocol.messages import Claim, Schedule, Slot, State, Telemetry, decode, encode
-from protocol.process import running
 from protocol.topics import Topics
-from tests.helpers import until
+from rigs.helpers import until
+from runtime.clock import ManualClock
+from runtime.link import Link
+from runtime.link.connection import BATCH_BYTES
+from runtime.process import running
 
 T = Topics("north")
 HONEST, ROGUE = T.telemetry("pv-4", "pv-4"), T.telemetry("pv-7", "pv-7")

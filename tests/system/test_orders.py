@@ -10,16 +10,16 @@ from typer.testing import CliRunner
 from feederflex.cli import app
 from feederflex.operating import Unanswered, calling, find_operator
 from feederflex.site import certify, plan_site, write_site
-from protocol.clock import WallClock
 from protocol.errors import InputError
-from protocol.link import Link
 from protocol.messages import encode
 from protocol.orders import Request
-from protocol.process import running
 from protocol.topics import Topics
-from tests.helpers import feederflex
+from rigs.helpers import feederflex
+from rigs.site import BROKERS, edit, reach
+from runtime.clock import WallClock
+from runtime.link import Link
+from runtime.process import running
 from tests.orders.rig import order
-from tests.system.rig import BROKERS, edit, reach
 
 T = Topics("ieee37")
 

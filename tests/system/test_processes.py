@@ -14,7 +14,7 @@ import pytest
 from edge.drivers import watch
 from feederflex.site import plan_site
 from protocol.messages import State
-from tests.system.rig import (
+from rigs.site import (
     MOSQUITTO,
     RECOVERY_TICKS,
     TICK_S,

@@ -12,14 +12,14 @@ from controller.settings import ControllerSettings
 from controller.settings.web import WebSettings
 from controller.web.users import User, write_users
 from edge.agent import Agent
-from protocol.clock import ManualClock
 from protocol.messages import encode
 from protocol.orders import Order, new_id
-from protocol.process import running
+from rigs.helpers import until
+from runtime.clock import ManualClock
+from runtime.process import running
 from simulator.inputs.profiles import SYNTHETIC_DAY, TICK_S, synthetic_day
 from simulator.inputs.trial import prepare
 from simulator.plant.feeder import Plant
-from tests.helpers import until
 
 NOON_TS = SYNTHETIC_DAY.timestamp() + 12 * 3600
 PASSWORD = "correct horse battery"

@@ -13,9 +13,9 @@ from controller.ledger.recorder import keeping_ledger
 from controller.settings.web import WebSettings
 from controller.web.server import serving_web
 from protocol.messages import Slot
+from rigs.networks import STOCK, synthetic_tree, with_pv
 from simulator.inputs.scenario import AddedBattery, Scenario
 from tests.ledger.test_store import rows as booked
-from tests.networks import STOCK, synthetic_tree, with_pv
 from tests.web.rig import NOON_TS, PASSWORD, Field, midday, with_users
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")

@@ -15,14 +15,14 @@ from paho.mqtt.client import topic_matches_sub
 from controller.grid.network import build_grid
 from controller.integrations.asyncapi import document
 from controller.integrations.home_assistant import Discovery
-from protocol.link import Link
 from protocol.messages import Slot, encode
 from protocol.orders import Request
-from protocol.process import running
+from rigs.helpers import until
+from rigs.networks import synthetic_tree
+from runtime.link import Link
+from runtime.process import running
 from simulator.inputs.scenario import AddedBattery, Scenario
 from simulator.runs.runner import Watchers, run_trial
-from tests.helpers import until
-from tests.networks import synthetic_tree
 from tests.orders.rig import order
 from tests.web.rig import NOON_TS, midday
 

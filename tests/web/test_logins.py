@@ -16,7 +16,7 @@ from controller.web.server import serving_web
 from controller.web.users import User, read_users, write_users
 from feederflex.cli import app
 from feederflex.site import authority
-from tests.helpers import until
+from rigs.helpers import until
 from tests.ledger.test_store import rows
 from tests.web.rig import PASSWORD, Field, midday, with_users
 
@@ -44,7 +44,7 @@ async def dashboard(field, settings):
         aiohttp.ClientSession(web.url, cookie_jar=jar) as client,
     ):
         await field.step(2)
-        await ledger.attempts.reached(1)
+        await until(lambda: ledger.paid_today is not None)
         yield service, client
 
 

@@ -11,9 +11,9 @@ from controller.settings.web import WebSettings
 from controller.web.layout import geographic, schematic, spanning_trees, supplying_phases
 from controller.web.server import serving_web
 from protocol.messages import Slot
-from tests.helpers import until
+from rigs.helpers import until
+from rigs.networks import meshed_cigre, synthetic_tree
 from tests.ledger.test_store import quarter, write
-from tests.networks import meshed_cigre, synthetic_tree
 from tests.web.rig import NOON_TS, Field, midday
 
 
@@ -160,6 +160,6 @@ def test_a_map_needs_most_coordinates_and_bears_bad_ones():
     net = meshed_cigre()
     net.bus.loc[[0, 5], "geo"] = ["not JSON", None]
     grid = build_grid(net)
-    places, node = geographic(grid, spanning_trees(grid)), grid.model.node_of_bus
+    places, node = geographic(grid, spanning_trees(grid)), grid.model.bus_of_id
     assert np.isfinite(places).all()
     assert places[node[1], 1] < places[node[6], 1]  # North is up.

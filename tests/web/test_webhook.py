@@ -11,8 +11,8 @@ from aiohttp import web
 from controller.app import serve
 from controller.settings.web import WebhookSettings, WebSettings
 from feederflex.site import authority
-from protocol.embedded_broker import free_port
-from tests.helpers import until
+from rigs.helpers import until
+from runtime.embedded_broker import free_port
 from tests.web.rig import Field, midday
 
 

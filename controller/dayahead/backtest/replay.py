@@ -8,7 +8,7 @@ import numpy as np
 from controller.arrays import Floats
 from controller.dayahead.inputs.auto.blend import Blend
 from controller.dayahead.inputs.samples import History
-from controller.dayahead.model.curves import Orders, make_orders
+from controller.dayahead.model.curves import DayCurves, make_orders
 from controller.dayahead.model.problem import SlotProblem, day_problems
 from controller.dayahead.model.programme import optimise
 from controller.dayahead.model.solver import find_solver
@@ -40,7 +40,7 @@ class Bidder:
         limits = (settings.floor, settings.price_cap, *settings.line_range_mw)
         self._one_plan = not any(limit is not None and np.isfinite(limit) for limit in limits)
 
-    def orders(self, gate: Gate) -> dict[str, Orders]:
+    def orders(self, gate: Gate) -> dict[str, DayCurves]:
         analogues = self._blend.similar(gate.history, gate.slots, gate.pv_mw)
         blended = self._blend.samples(gate.history, gate.slots, gate.pv_mw)
         strategies = {FORECAST: (gate.pv_mw[:, None], self._certain)} | {
@@ -55,7 +55,7 @@ class Bidder:
             orders[name] = make_orders(problems, plan_mw, settings)
         return orders
 
-    def foreseen(self, slots: Slots, pv_mw: Floats, load_mw: Floats, prices: Floats) -> Orders:
+    def foreseen(self, slots: Slots, pv_mw: Floats, load_mw: Floats, prices: Floats) -> DayCurves:
         """The orders of one who knows the sun and the prices, and has no floor, cap or lot."""
         settings = msgspec.structs.replace(
             self._certain,

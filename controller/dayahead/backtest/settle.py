@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Flags, Floats
-from controller.dayahead.model.curves import Orders
+from controller.dayahead.model.curves import DayCurves
 from controller.settings.bid import FleetSettings
 
 
@@ -30,7 +30,7 @@ class Earnings(NamedTuple):
     curtailed_mwh: float
 
 
-def settle(orders: Orders, outcome: Outcome, settings: FleetSettings) -> Earnings:
+def settle(orders: DayCurves, outcome: Outcome, settings: FleetSettings) -> Earnings:
     """A day's net income. What is done during the day depends on the day-ahead price alone."""
     periods = len(outcome.price) // len(orders.curves)
     sold_mw, asked_mw = (

@@ -115,7 +115,9 @@ def _read(sources: dict[str, Any], options: TableOptions, settings: BacktestSett
         if (gaps := np.isnan(series.values)).any():
             log.warning(
                 "%s: %d slots have no price, the first at %s. They are left out.",
-                *(series.name, gaps.sum(), iso(series.slots.starts[gaps][0])),
+                series.name,
+                gaps.sum(),
+                iso(series.slots.starts[gaps][0]),
             )
     records = read_history(sources["history"], sources["actuals"], options, settings)
     period_s = min(market.slots.length_s, imbalance[0].slots.length_s if imbalance else math.inf)

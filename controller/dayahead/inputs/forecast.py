@@ -105,8 +105,11 @@ def pv_column(table: Table, column: str, settings: FleetSettings, *, gaps: bool 
     if gaps and 0 < np.sum(odd := too_high | too_low) < np.sum(np.abs(pv_mw) > 0) / 4:
         log.warning(
             "%s, row %d: `%s` is impossible for %g MW of PV. %d such rows are left out.",
-            *(table.name, table.row_number(int(odd.argmax())), table.heading(column)),
-            *(capacity_mw, odd.sum()),
+            table.name,
+            table.row_number(int(odd.argmax())),
+            table.heading(column),
+            capacity_mw,
+            odd.sum(),
         )
         pv_mw, too_high, too_low = np.where(odd, np.nan, pv_mw), too_high & ~odd, too_low & ~odd
     table.require(
@@ -120,12 +123,17 @@ def pv_column(table: Table, column: str, settings: FleetSettings, *, gaps: bool 
     if pv_mw[peak] > capacity_mw * (1 + 1e-9):
         log.warning(
             "%s, row %d: PV of %g MW is cut to the capacity of %g MW.",
-            *(table.name, table.row_number(peak), pv_mw[peak], capacity_mw),
+            table.name,
+            table.row_number(peak),
+            pv_mw[peak],
+            capacity_mw,
         )
     if 0 < pv_mw[peak] < capacity_mw / 500:
         log.warning(
             "%s: PV peaks at %g MW of a capacity of %g MW. Check --unit and --capacity-mw.",
-            *(table.name, pv_mw[peak], capacity_mw),
+            table.name,
+            pv_mw[peak],
+            capacity_mw,
         )
     return np.clip(pv_mw, 0.0, capacity_mw)
 

@@ -8,7 +8,7 @@ import numpy as np
 from controller.dayahead.inputs.forecast import load_column, pv_column, shaped
 from controller.dayahead.inputs.providers import pv_table
 from controller.dayahead.inputs.samples import History
-from controller.dayahead.inputs.screening import Fault, find_faults
+from controller.dayahead.inputs.screening import BadRun, find_faults
 from controller.settings.bid import FleetSettings
 from controller.tables import Source, TableOptions
 from controller.tables.slots import Series, Slots, Timeline
@@ -35,7 +35,7 @@ class Records:
 
     def known(
         self, grid: Slots, settings: FleetSettings, until_ts: float = np.inf
-    ) -> tuple[History, list[Fault]]:
+    ) -> tuple[History, list[BadRun]]:
         """What had been measured by a time, on slots in step with `grid`, and less its faults.
 
         Nothing later is looked at, not even to shape a slot or to judge a stretch.
@@ -56,7 +56,7 @@ class Records:
             actual_mw[fault.slots] = np.nan
         return history, faults
 
-    def warn(self, history: History, faults: list[Fault]) -> None:
+    def warn(self, history: History, faults: list[BadRun]) -> None:
         """Name what is left out of a history that `known` gave."""
         gaps = np.isnan(history.forecast_mw + history.actual_mw)
         for fault in faults:
@@ -65,7 +65,10 @@ class Records:
             names = dict.fromkeys([self.forecast_mw.name, self.actual_mw.name])
             log.warning(
                 "%s: %d of %d slots lack a value, the first at %s. They are left out.",
-                *(" and ".join(names), gaps.sum(), len(gaps), iso(history.slots.starts[gaps][0])),
+                " and ".join(names),
+                gaps.sum(),
+                len(gaps),
+                iso(history.slots.starts[gaps][0]),
             )
         for fault in faults[-NAMED_FAULTS:]:
             starts_ts = history.slots.starts[fault.slots]
@@ -73,7 +76,10 @@ class Records:
             log.warning(
                 "%s: from %s to %s the actuals are %s, so they are left out. If they are right, "
                 "give --trust-history.",
-                *(self.actual_mw.name, iso(first_ts), iso(end_ts), fault.kind),
+                self.actual_mw.name,
+                iso(first_ts),
+                iso(end_ts),
+                fault.kind,
             )
         if earlier := faults[:-NAMED_FAULTS]:
             log.warning(

@@ -20,20 +20,20 @@ RESCALED_HOURS = 24.0  # A day's forecast can be that wrong, but seldom in every
 RESCALED_BRIGHT_HOURS = 8.0
 
 
-class Fault(NamedTuple):
+class BadRun(NamedTuple):
     slots: slice
     kind: str  # completes "the actuals are …"
 
 
-def find_faults(history: History, capacity_mw: float) -> list[Fault]:
+def find_faults(history: History, capacity_mw: float) -> list[BadRun]:
     """Dead, stuck and rescaled stretches, in order of time. A gap does not end one."""
-    faults: list[Fault] = []
+    faults: list[BadRun] = []
     usable = ~np.isnan(history.forecast_mw + history.actual_mw)
     for find in (_dead, _stuck, _rescaled):
         at = np.flatnonzero(usable)
         forecast, actual = (mw[at] / capacity_mw for mw in (history.forecast_mw, history.actual_mw))
         for run, kind in find(forecast, actual, history.slots.hours) if len(at) else ():
-            faults.append(Fault(slice(at[run][0], at[run][-1] + 1), kind))
+            faults.append(BadRun(slice(at[run][0], at[run][-1] + 1), kind))
             usable[faults[-1].slots] = False
     return sorted(faults, key=lambda fault: fault.slots.start)
 

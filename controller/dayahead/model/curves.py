@@ -35,7 +35,7 @@ class OrderCurve(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Orders:
+class DayCurves:
     """A day's curves, and the battery's part in them."""
 
     curves: list[OrderCurve]
@@ -73,7 +73,7 @@ def make_orders(
     discharge_mw: Floats,
     settings: FleetSettings,
     strategic_mw: Floats | None = None,
-) -> Orders:
+) -> DayCurves:
     """The curves around a plan for the battery.
 
     A price maker's curves pass through `strategic_mw`, its best sales at the prices they bring.
@@ -101,7 +101,7 @@ def make_orders(
     mw = np.where(ladder < knots[:, :1], np.minimum(mw, pinned_mw), higher_mw)
     mw = np.maximum.accumulate(np.where(own, pinned_mw, mw), axis=1).round(6) + 0.0
     curves = [_steps(*slot, settings.max_steps) for slot in zip(ladder, mw, knots, strict=True)]
-    return Orders(curves, discharge_mw + blocks_mw, limit, settings.battery_blocks)
+    return DayCurves(curves, discharge_mw + blocks_mw, limit, settings.battery_blocks)
 
 
 def _accepted_mw(discharge_mw: Floats, limit: Floats, prices: Floats) -> Floats:

@@ -16,7 +16,7 @@ from controller.tables.times import iso
 SOLVER_NOISE_MW = 1e-5
 
 
-class Order(NamedTuple):
+class MarketOrder(NamedTuple):
     quantity_mw: float  # net; positive sells
     limit_price: float
 
@@ -34,14 +34,14 @@ def make_order(
     discharge_mw: float,
     settings: BidSettings,
     exchange_cap: float | None,
-) -> Order:
+) -> MarketOrder:
     """The one order that best stands for a slot's curve, given the sale planned for it."""
     price, floor = problem.price_for(quantity_mw), offer_floor(settings)
     near_floor = floor - settings.price_margin <= price <= floor
     if problem.market is None and near_floor and discharge_mw == 0 and curve.at(floor) > 0:
         # The offer lapses by itself if the price does come in lower, and earns if it does not.
         # It then trades a little above the floor, so that is the price to size it for.
-        return Order(curve.at(floor + settings.price_margin / 4), floor)
+        return MarketOrder(curve.at(floor + settings.price_margin / 4), floor)
     if problem.market is None and problem.surplus_price == problem.shortfall_price:
         quantity_mw = curve.at(price)  # Every sale costs the same, so the solver's is arbitrary.
     if quantity_mw < 0:
@@ -52,7 +52,7 @@ def make_order(
         limit_price = min(_half_traded(curve, quantity_mw), round_down(price, settings.price_tick))
     else:
         limit_price = floor
-    order = Order(quantity_mw, limit_price)
+    order = MarketOrder(quantity_mw, limit_price)
     if problem.market is not None and quantity_mw != 0:
         accepted_mw, cleared_price = clear_order(problem.market, order)
         if abs(accepted_mw - quantity_mw) > 1e-6 or abs(cleared_price - price) > 1e-3:
@@ -64,7 +64,7 @@ def make_order(
     return order
 
 
-def clear_order(market: Market, order: Order) -> tuple[float, float]:
+def clear_order(market: Market, order: MarketOrder) -> tuple[float, float]:
     """The accepted quantity and the price, by merit order. We go first in a tie."""
     quantity_mw, limit_price = order
     low, high = market.with_order(quantity_mw, limit_price).price_range(0.0)

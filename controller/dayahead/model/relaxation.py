@@ -26,7 +26,7 @@ class Relaxation(NamedTuple):
     positions_mw: list[float]  # where each slot is likely to end up
 
 
-class _Options(NamedTuple):
+class _StepChoices(NamedTuple):
     """A slot's best use of each step, charging (first row) and discharging (second row)."""
 
     cost: Floats  # less the worth of the energy gained; infinite where a step is out of reach
@@ -44,7 +44,7 @@ def relax(
     stored_mwh[-1] = first_mwh
     mix = _Mix(stored_mwh, first_mwh)
 
-    def options_at(worth: Floats) -> list[_Options]:
+    def options_at(worth: Floats) -> list[_StepChoices]:
         found = [_options(*slot, settings) for slot in zip(problems, steps, worth, strict=True)]
         for slot, options in enumerate(found):
             for side, step in enumerate(options.cost.argmin(axis=1)):
@@ -72,7 +72,9 @@ def relax(
     )
 
 
-def _options(problem: SlotProblem, steps: Steps, worth: float, settings: BidSettings) -> _Options:
+def _options(
+    problem: SlotProblem, steps: Steps, worth: float, settings: BidSettings
+) -> _StepChoices:
     one_way = settings.battery_one_way
     drawn = np.array([[one_way], [1 / one_way]])  # from the store, for each MWh discharged
     own_price = worth * drawn + [[0.0], [settings.battery_wear]]
@@ -93,7 +95,7 @@ def _options(problem: SlotProblem, steps: Steps, worth: float, settings: BidSett
     cost = problem.imbalance_cost(position_mw) + own_price * discharge_mw
     cost -= steps.price * (position_mw + discharge_mw)
     cost[low_mw > high_mw + 1e-9] = np.inf
-    return _Options(problem.hours * cost, -problem.hours * drawn * discharge_mw, position_mw)
+    return _StepChoices(problem.hours * cost, -problem.hours * drawn * discharge_mw, position_mw)
 
 
 class _Mix:

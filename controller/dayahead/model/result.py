@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from controller.arrays import Floats
-from controller.dayahead.model.curves import Orders, make_orders, offer_floor
+from controller.dayahead.model.curves import DayCurves, make_orders, offer_floor
 from controller.dayahead.model.one_order import make_order, planned_sale_mw
 from controller.dayahead.model.problem import SlotProblem
 from controller.dayahead.model.programme import optimise
@@ -23,7 +23,7 @@ FAR_OF_SLOT, FAR_OF_PEAK, FAR_OF_CAPACITY = 0.5, 0.25, 0.005
 
 class Result(NamedTuple):
     rows: list[dict[str, float]]
-    orders: Orders
+    orders: DayCurves
     solver: str
 
 
@@ -74,8 +74,11 @@ def warn_if_far(
         log.warning(
             "The bid is far from the forecast in %d of %d slots. At %s it counts on %.3g MW of "
             "PV, where %.3g MW is forecast, because %s.",
-            *(far.sum(), len(far), iso(problems[worst].start_ts)),
-            *(round(counted_mw[worst], 5) + 0.0, pv_mw[worst]),
+            far.sum(),
+            len(far),
+            iso(problems[worst].start_ts),
+            round(counted_mw[worst], 5) + 0.0,
+            pv_mw[worst],
             _cause(problems[worst], result.rows[worst]["quantity_mw"], settings),
         )
 

@@ -123,9 +123,13 @@ def _moment(moments: Moments) -> Outlook:
     mean_mw, zeta1, zeta2, lowest, highest = moments
     half_width = np.sqrt(max(0.0, 1 - zeta1**2 / zeta2)) / 2
     kinks = [
-        *(-zeta1 / 2 / lowest, 1 - zeta1 / 2 / highest, highest / (highest - lowest)),
-        *(zeta2 / (zeta2 + lowest**2), highest**2 / (zeta2 + highest**2)),
-        *(0.5 - half_width, 0.5 + half_width),
+        -zeta1 / 2 / lowest,
+        1 - zeta1 / 2 / highest,
+        highest / (highest - lowest),
+        zeta2 / (zeta2 + lowest**2),
+        highest**2 / (zeta2 + highest**2),
+        0.5 - half_width,
+        0.5 + half_width,
     ]
     share = np.unique(np.clip(np.append(_ARC_SHARES, kinks), 0.0, 1.0))
     share = share[np.append(np.diff(share) > 1e-9, True)]  # Near twins would make slopes noisy.

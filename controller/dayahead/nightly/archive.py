@@ -19,7 +19,7 @@ from controller.tables import TableOptions
 from controller.tables.times import day_span, iso
 from protocol.errors import InputError
 from protocol.messages import Slot
-from protocol.stored import kept_aside, set_aside
+from runtime.stored import kept_aside, set_aside
 
 log = logging.getLogger(__name__)
 

@@ -68,7 +68,10 @@ class DayBid:
         """Like `run`, with the interpreter left free. Cancelling ends the child and its solver."""
         with tempfile.TemporaryDirectory(prefix="feederflex-bid-") as scratch:
             child = await asyncio.create_subprocess_exec(
-                *(sys.executable, "-P", "-m", __name__),
+                sys.executable,
+                "-P",
+                "-m",
+                __name__,
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 stderr=asyncio.subprocess.PIPE,

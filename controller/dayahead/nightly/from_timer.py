@@ -10,13 +10,13 @@ from controller.dayahead.nightly.archive import Archive
 from controller.dayahead.nightly.day_bid import day_bid
 from controller.settings.network import NetworkSource
 from controller.settings.nightly import NightlySettings
-from protocol.broker import BrokerSettings
-from protocol.clock import Clock
 from protocol.errors import FeederflexError
-from protocol.link import Link
 from protocol.messages import Schedule, decode, encode
-from protocol.process import running
 from protocol.topics import Topics
+from runtime.broker import BrokerSettings
+from runtime.clock import Clock
+from runtime.link import Link
+from runtime.process import running
 
 log = logging.getLogger(__name__)
 

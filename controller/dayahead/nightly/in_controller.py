@@ -14,9 +14,9 @@ from controller.dayahead.nightly.archive import Archive, open_archive
 from controller.dayahead.nightly.day_bid import day_bid
 from controller.settings.network import NetworkSource
 from controller.settings.nightly import NightlySettings
-from protocol.clock import Clock
 from protocol.errors import FeederflexError, InputError
 from protocol.messages import Slot
+from runtime.clock import Clock
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ import numpy as np
 from controller.arrays import Complexes, Floats, Indices, Records, record_type
 from controller.grid.flow.circuit import GROUND, Circuit, Flow
 from controller.grid.flow.elimination import Blocks, Pattern, solve, solve_transposed
-from controller.grid.flow.gauges import direction, on_unknowns
+from controller.grid.flow.measurements import direction, on_unknowns
 from controller.grid.flow.powerflow import across, reciprocal
 from controller.jit import kernel, kernel_in_place
 

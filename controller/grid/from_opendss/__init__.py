@@ -23,7 +23,7 @@ def recognises(path: Path) -> bool:
     return path.suffix.lower() in (".dss", ".txt")
 
 
-def understand(script: Script, changes: Changes) -> tuple[Model, Contents]:
+def to_model(script: Script, changes: Changes) -> tuple[Model, Contents]:
     dss = open_circuit(script, changes.switches)
     wiring = Wiring(dss)
     contents, fixed = contents_of(dss, wiring, list(script.notes))

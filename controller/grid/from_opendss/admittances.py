@@ -9,10 +9,10 @@ import numpy as np
 
 from controller.arrays import Floats, Records
 from controller.grid.flow.circuit import GROUND, PORT, SOURCE
-from controller.grid.flow.gauges import TERM, terms
+from controller.grid.flow.measurements import TERM, terms
 from controller.grid.from_opendss.elements import Fixed
 from controller.grid.from_opendss.engine import Engine, Script, find_element, number, select, text
-from controller.grid.from_opendss.regulators import Regulators, read_regulators
+from controller.grid.from_opendss.regulators import TapTables, read_regulators
 from controller.grid.from_opendss.wiring import Part, Wiring
 from controller.grid.model import UNRATED_MVA, Branches, Buses, Draft, Element, join
 from controller.settings.network import Changes
@@ -94,7 +94,7 @@ def _buses(dss: Engine, wiring: Wiring) -> Buses:
 
 
 def _branches(
-    dss: Engine, wiring: Wiring, script: Script, regulators: Regulators, metered: set[str]
+    dss: Engine, wiring: Wiring, script: Script, regulators: TapTables, metered: set[str]
 ) -> tuple[Branches, Records]:
     elements: list[Element] = []
     phases, impedance_pu, by_end, tables = [], [], [], []
@@ -113,8 +113,10 @@ def _branches(
                 limit_mva = min(limit_ka[row] * base_kv, UNRATED_MVA)
                 by_end.append((part.nodes[row], limit_mva, base_kv))
                 power = on_winding[row] + on_winding[live]
-                gauge = 2 * len(elements) + end
-                tables.append(terms(gauge, part.nodes[live], y[row, live] / limit_mva, tap, power))
+                measurement = 2 * len(elements) + end
+                tables.append(
+                    terms(measurement, part.nodes[live], y[row, live] / limit_mva, tap, power)
+                )
             elements.append((part.kind, part.name))
             phases.append(wiring.phase(part.nodes[ends[0]]))
             impedance_pu.append(1 / max(np.abs(y[ends[0]]).max(), 1e-9))

@@ -134,12 +134,19 @@ def _inverters(dss: Engine, wiring: Wiring, notes: list[str]) -> list[Device]:
             if not (ports := wiring.element_ports()) or not rating_mva > 0:
                 notes.append(f"{table}.{label} is cut off or has no `kVA`, and is left out.")
                 continue
-            store = (0.0, 0.0)
+            capacity_mwh = soc = 0.0
             if kind == "battery":
-                store = number(dss, "kwhrated") / 1e3, number(dss, "%stored") / 100
+                capacity_mwh, soc = number(dss, "kwhrated") / 1e3, number(dss, "%stored") / 100
                 rating_mva = min(rating_mva, number(dss, "kwrated") / 1e3)
             device = Device(
-                *(name, label, kind, bus, 0, -1, rating_mva, *store),
+                name,
+                label,
+                kind,
+                bus,
+                first_port=0,
+                rating_mva=rating_mva,
+                capacity_mwh=capacity_mwh,
+                soc=soc,
                 p_max_mw=number(dss, "pmpp") / 1e3 if kind == "pv" else rating_mva,
                 q_max_mvar=min(number(dss, "kvarmax"), number(dss, "kvarmaxabs")) / 1e3,
             )

@@ -22,7 +22,7 @@ class ScriptError(InputError):
     """It names the file and the line itself."""
 
 
-class Command(NamedTuple):
+class ScriptLine(NamedTuple):
     text: str
     path: Path
     line: int
@@ -36,7 +36,7 @@ class Script:
     """The commands that build a circuit, and nothing else of the user's files."""
 
     files: list[Path] = field(default_factory=list)  # the master file first
-    commands: list[Command] = field(default_factory=list)
+    commands: list[ScriptLine] = field(default_factory=list)
     rated: set[str] = field(default_factory=set)  # objects whose `normamps` is stated
     notes: list[str] = field(default_factory=list)
 
@@ -55,7 +55,7 @@ def new_engine() -> Engine:
     return dss
 
 
-def carry_out(dss: Engine, command: Command) -> None:
+def carry_out(dss: Engine, command: ScriptLine) -> None:
     try:
         dss.Text.Command(command.text)
     except dss.DSSException as error:

@@ -1,4 +1,4 @@
-"""Each `RegControl`, as a tap changer with a band, and a gauge for the voltage that it goes by."""
+"""Each `RegControl`, as a tap changer with a band, and the voltage that it goes by."""
 
 from typing import NamedTuple
 
@@ -6,24 +6,24 @@ import numpy as np
 
 from controller.arrays import Integers, Records
 from controller.grid.flow.circuit import GROUND, TAPPED
-from controller.grid.flow.gauges import TERM, terms
+from controller.grid.flow.measurements import TERM, terms
 from controller.grid.from_opendss.engine import Engine, each, number, select, text
 from controller.grid.from_opendss.wiring import Part, Wiring
 from controller.grid.model import join, tapped_parts
 from controller.grid.taps import Band, TapChanger
 
 
-class Regulators(NamedTuple):
+class TapTables(NamedTuple):
     changers: list[TapChanger]
     tapped: Records
     terms: Records
     windings: dict[str, tuple[int, Integers]]  # by transformer: its tap, and the conductors on it
 
 
-def read_regulators(dss: Engine, wiring: Wiring, notes: list[str]) -> Regulators:
+def read_regulators(dss: Engine, wiring: Wiring, notes: list[str]) -> TapTables:
     transformers = {part.name: part for part in wiring.parts if part.kind == "Transformer"}
     changers: list[TapChanger] = []
-    tapped, gauges, windings = [], [], {}
+    tapped, measurements, windings = [], [], {}
     for name in each(dss, "RegControl"):
         control = dss.RegControls
         control.Name(name)
@@ -38,10 +38,10 @@ def read_regulators(dss: Engine, wiring: Wiring, notes: list[str]) -> Regulators
         on_winding = (np.arange(len(part.nodes)) // conductors == control.TapWinding() - 1) * 1
         windings[part.name] = tap, on_winding
         tapped.append(tapped_parts(part.nodes, wiring.per_unit(part), on_winding, tap))
-        changer, gauge = _regulator(dss, wiring, name, part, tap, on_winding)
+        changer, measurement = _regulator(dss, wiring, name, part, tap, on_winding)
         changers.append(changer)
-        gauges.append(gauge)
-    return Regulators(changers, join(tapped, TAPPED), join(gauges, TERM), windings)
+        measurements.append(measurement)
+    return TapTables(changers, join(tapped, TAPPED), join(measurements, TERM), windings)
 
 
 def _windings(dss: Engine, part: Part) -> int:

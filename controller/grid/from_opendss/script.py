@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from controller.grid.from_opendss.engine import (
-    Command,
     Script,
     ScriptError,
+    ScriptLine,
     carry_out,
     new_engine,
 )
@@ -67,7 +67,7 @@ class _Reader:
         self._variables: dict[str, str] = {}
         self._object = ""  # what `~` goes on editing
         self._folder = Path()
-        self._at = Command("", Path(), 0)
+        self._at = ScriptLine("", Path(), 0)
 
     def read(self, path: Path, callers: list[Path]) -> None:
         if path.resolve() in callers or len(callers) > DEEPEST:
@@ -77,7 +77,7 @@ class _Reader:
         self.script.files.append(path)
         self._folder = path.parent
         for number, line in lines(path.read_bytes()):
-            self._at = Command("", path, number)
+            self._at = ScriptLine("", path, number)
             if given := parameters(line):
                 self._take(given, [*callers, path.resolve()])
 

@@ -20,7 +20,7 @@ from controller.settings.network import Changes
 __all__ = ["read_network", "understand"]
 
 
-def understand(net: pandapower.pandapowerNet, changes: Changes) -> tuple[Model, Contents]:
+def to_model(net: pandapower.pandapowerNet, changes: Changes) -> tuple[Model, Contents]:
     check_network(net)
     notes: list[str] = []
     draft = draft_of(net, internals(net, changes, notes), metered_elements(net, changes), notes)

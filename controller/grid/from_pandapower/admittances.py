@@ -9,7 +9,7 @@ import scipy.sparse
 
 from controller.arrays import Complexes, Floats, Integers, Records
 from controller.grid.flow.circuit import GENERATOR, GROUND, PORT, SOURCE, TAPPED
-from controller.grid.flow.gauges import TERM, terms
+from controller.grid.flow.measurements import TERM, terms
 from controller.grid.from_pandapower.checks import element, in_service, numbers
 from controller.grid.from_pandapower.internals import ASYMMETRIC, Internals
 from controller.grid.from_pandapower.places import names_and_places
@@ -48,7 +48,7 @@ def draft_of(
     line_kv = inner.base_kv[inner.ends[rated]] * np.sqrt(3) / c
     end, phase = np.divmod(np.arange(2 * c), c)
     branch_terms = terms(
-        gauge=(2 * (c * np.arange(len(rated))[:, None] + phase) + end)[:, :, None],
+        measurement=(2 * (c * np.arange(len(rated))[:, None] + phase) + end)[:, :, None],
         node=nodes[rated, None, :],
         weight=own[rated] * (1 / limit_mva[rated][:, end, None]),
         tap=tap[rated, None, None],

@@ -143,9 +143,17 @@ def _inverters(
             else:
                 used = weights[row] > 0
                 name, pv = names[table, index], kind == "pv"
-                store = (0.0, 0.0) if pv else _store(net, index, rating_mva, notes)
+                capacity_mwh, soc = (0.0, 0.0) if pv else _store(net, index, rating_mva, notes)
                 device = Device(
-                    *(name, label or name, kind, int(bus), 0, index, rating_mva, *store),
+                    name,
+                    label or name,
+                    kind,
+                    int(bus),
+                    first_port=0,
+                    index=index,
+                    rating_mva=rating_mva,
+                    capacity_mwh=capacity_mwh,
+                    soc=soc,
                     shares=tuple(weights[row, used].tolist()) if used.sum() > 1 else (),
                     q_max_mvar=max(q_max_mvar, 0.0),
                     source=_source(text.lower()) if pv else SUN,

@@ -74,8 +74,16 @@ def acknowledge(path: Path, ids: Sequence[str], by: str, ts: float) -> None:
 def _order_row(event: OrderEvent) -> tuple[object, ...]:
     what, order, ts, lift = event
     return (
-        *(order.id, order.action.value, order.device, order.limit_kw, str(order)),
-        *(order.author, order.reason, order.ts, order.until_ts, ts),
+        order.id,
+        order.action.value,
+        order.device,
+        order.limit_kw,
+        str(order),
+        order.author,
+        order.reason,
+        order.ts,
+        order.until_ts,
+        ts,
         *((None, None) if what == "taken" else (ts, what)),
         *((lift.author, lift.reason) if lift else (None, None)),
     )

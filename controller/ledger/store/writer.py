@@ -21,7 +21,7 @@ from controller.ledger.store import events, retention
 from controller.ledger.store.file import NotOurs, blank, columns, day_span, reading, writing
 from controller.settings.ledger import LedgerSettings
 from protocol.messages import Slot
-from protocol.stored import set_aside
+from runtime.stored import set_aside
 
 log = logging.getLogger(__name__)
 

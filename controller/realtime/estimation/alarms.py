@@ -35,10 +35,10 @@ class Extremes(NamedTuple):
     v_max_pu: float
     v_min_pu: float
     loading_max: float
-    overvoltage_node: int
-    undervoltage_node: int
+    overvoltage_port: int
+    undervoltage_port: int
     overloaded_branch: int
-    doubtful_readings: int
+    rejected_readings: int
     available_mw: float
     p_mw: float
     q_mvar: float
@@ -47,31 +47,31 @@ class Extremes(NamedTuple):
 @kernel
 def extremes(estimate: Estimate, sensors: Records, low_pu: Floats, high_pu: Floats) -> Extremes:
     v_max, v_min, over, under = 0.0, np.inf, VOLTAGE_SLACK_PU, VOLTAGE_SLACK_PU
-    over_node = under_node = fullest = -1
-    for node in range(len(high_pu)):
-        v = estimate.v_pu[node]
-        if high_pu[node] < np.inf:  # not a hidden node
+    over_port = under_port = fullest = -1
+    for port in range(len(high_pu)):
+        v = estimate.v_pu[port]
+        if high_pu[port] < np.inf:  # not a hidden port
             v_max, v_min = max(v_max, v), min(v_min, v)
-        if v - high_pu[node] > over:
-            over, over_node = v - high_pu[node], node
-        if low_pu[node] - v > under:
-            under, under_node = low_pu[node] - v, node
+        if v - high_pu[port] > over:
+            over, over_port = v - high_pu[port], port
+        if low_pu[port] - v > under:
+            under, under_port = low_pu[port] - v, port
     loading = 0.0
     for branch in range(len(estimate.loading)):
         if estimate.loading[branch] > loading:
             loading = estimate.loading[branch]
             fullest = branch if loading > 1 + LOADING_SLACK else -1
-    doubtful, available, p, q = 0, 0.0, 0.0, 0.0
+    rejected, available, p, q = 0, 0.0, 0.0, 0.0
     for i in range(len(sensors)):
-        doubtful += sensors[i].verdict > Verdict.SILENT.value
+        rejected += sensors[i].verdict > Verdict.SILENT.value
     for i in range(len(estimate.fleet)):
         inverter = estimate.fleet[i]
-        doubtful += inverter.absurd
+        rejected += inverter.absurd
         if inverter.measured:
             available += inverter.p_max_mw * inverter.is_pv
             p, q = p + inverter.p_mw, q + inverter.q_mvar
     return Extremes(
-        v_max, v_min, loading, over_node, under_node, fullest, doubtful, available, p, q
+        v_max, v_min, loading, over_port, under_port, fullest, rejected, available, p, q
     )
 
 
@@ -94,8 +94,8 @@ class Alarms:
     ) -> dict[str, str]:
         faults = dict(self._broken_limits(estimate, worst))
         faults.update(self._troubled_devices(telemetry))
-        if worst.doubtful_readings:
-            faults.update(self._doubtful_readings(estimate, sensors))
+        if worst.rejected_readings:
+            faults.update(self._rejected_readings(estimate, sensors))
         if not estimate.metered:
             faults["meter"] = "No export reading from the substation. Voltage control goes on."
         if doubt:
@@ -107,13 +107,13 @@ class Alarms:
 
     def _broken_limits(self, estimate: Estimate, worst: Extremes) -> Iterator[tuple[str, str]]:
         grid, cap_mw = self._grid, self._export_cap_mw
-        for kind, node, limits in (
-            ("overvoltage", worst.overvoltage_node, grid.v_max_pu),
-            ("undervoltage", worst.undervoltage_node, grid.v_min_pu),
+        for kind, port, limits in (
+            ("overvoltage", worst.overvoltage_port, grid.v_max_pu),
+            ("undervoltage", worst.undervoltage_port, grid.v_min_pu),
         ):
-            if node >= 0:
-                figures = f"{estimate.v_pu[node]:.3f} pu against a limit of {limits[node]:g}"
-                yield kind, f"{kind.capitalize()} at {grid.node_name(node)}: {figures}."
+            if port >= 0:
+                figures = f"{estimate.v_pu[port]:.3f} pu against a limit of {limits[port]:g}"
+                yield kind, f"{kind.capitalize()} at {grid.node_name(port)}: {figures}."
         if worst.overloaded_branch >= 0:
             name = grid.branch_name(worst.overloaded_branch)
             yield "overload", f"Overload on {name}: {worst.loading_max:.0%} of its limit."
@@ -131,7 +131,7 @@ class Alarms:
                 text = "No recent telemetry" if state is None else _TROUBLED[state]
                 yield state or "stale", f"{text}: {names}."
 
-    def _doubtful_readings(self, estimate: Estimate, sensors: Records) -> Iterator[tuple[str, str]]:
+    def _rejected_readings(self, estimate: Estimate, sensors: Records) -> Iterator[tuple[str, str]]:
         for verdict, text in _SET_ASIDE.items():
             if which := np.unique(sensors["device"][sensors["verdict"] == verdict]).tolist():
                 yield f"voltage_{verdict.name.lower()}", f"{text}: {self._names(which)}."

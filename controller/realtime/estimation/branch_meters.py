@@ -17,7 +17,7 @@ class BranchMeters:
         row_of = {device.name: row for row, device in enumerate(grid.devices)}
         self._rows = [row_of[branch.meter] for branch in grid.metered_branches]
         terms = grid.model.currents.terms
-        self._tapped = set(terms["gauge"][terms["power"] > 0].tolist())
+        self._tapped = set(terms["measurement"][terms["power"] > 0].tolist())
 
     def observe(self, flow: Flow, readings: Records, observations: Records) -> None:
         """Fill the fit's observations: for each phase, the current's part for P and that for Q.
@@ -32,7 +32,7 @@ class BranchMeters:
             )
             v = flow.v[branch.nodes]
             per_mva = 1 / (np.abs(v) * branch.limit_mva)
-            used = np.nan if self._tapped.intersection(branch.gauges.tolist()) else 1.0
+            used = np.nan if self._tapped.intersection(branch.measurements.tolist()) else 1.0
             both = observations[at : at + 2 * len(v)].reshape(-1, 2)
             both["along"] = np.outer(-v.conj() / np.abs(v), [1, 1j])
             both["residual"] = (
@@ -44,7 +44,7 @@ class BranchMeters:
             at += both.size
 
     def overrule(self, v: Complexes, flow: Flow, readings: Records) -> list[tuple[int, complex]]:
-        """Each metered gauge, with the current that its meter shows."""
+        """Each metered measurement, with the current that its meter shows."""
         shown: list[tuple[int, complex]] = []
         for branch, row in zip(self._grid.metered_branches, self._rows, strict=True):
             powers_mva = branch.powers_mva(branch.currents(self._grid.model, v, flow.ratio), v)
@@ -52,7 +52,9 @@ class BranchMeters:
             if not np.isnan(beyond_mva.real).all():
                 currents = -((powers_mva + np.nan_to_num(beyond_mva)) / v[branch.nodes]).conj()
                 shown += zip(
-                    branch.gauges.tolist(), (currents / branch.limit_mva).tolist(), strict=True
+                    branch.measurements.tolist(),
+                    (currents / branch.limit_mva).tolist(),
+                    strict=True,
                 )
         return shown
 

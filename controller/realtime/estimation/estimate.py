@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from controller.arrays import Complexes, Floats, Integers, Records
 from controller.grid.distances import nearest_sensors
 from controller.grid.flow.circuit import Flow
-from controller.grid.flow.gauges import fuller_ends, sizes
+from controller.grid.flow.measurements import fuller_ends, sizes
 from controller.grid.flow.powerflow import no_load_flow
 from controller.grid.network import Grid
 from controller.grid.taps import ratios
@@ -21,7 +21,7 @@ from controller.realtime.estimation.branch_meters import BranchMeters
 from controller.realtime.estimation.fit import STALE_TICKS, fit_readings, new_fit
 from controller.realtime.estimation.fleet import new_fleet, update_fleet
 from controller.realtime.estimation.loads import share_loads, solve_with_meters
-from controller.realtime.estimation.model_doubts import ModelJudge
+from controller.realtime.estimation.model_mismatch import MismatchDetector
 from controller.realtime.estimation.sensors import NEIGHBOURS, correct, judge, new_sensors
 from controller.realtime.estimation.tap_tracking import TapTracker
 from controller.settings.control import ControlSettings
@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
     taps: Integers  # each tap changer's position
     regulated_pu: Floats  # and what its regulator sees
     currents: Complexes  # of each rated branch, as a share of its limit
-    current_gauges: Integers  # and at which end
+    current_ends: Integers  # and at which end
 
 
 class Estimator:
@@ -52,7 +52,7 @@ class Estimator:
         self._flow = no_load_flow(grid.circuit)
         self._loads = share_loads(grid)
         self.sensors = new_sensors(grid.circuit, grid.devices)
-        self._nearest = nearest_sensors(grid, self.sensors["node"], NEIGHBOURS)
+        self._nearest = nearest_sensors(grid, self.sensors["port"], NEIGHBOURS)
         self._fit = new_fit(grid, self.sensors, self._loads)
         self._meters = BranchMeters(grid, self._loads.max_export_mva)
         self._changers = changers = grid.model.tap_changers
@@ -61,7 +61,7 @@ class Estimator:
         )
         self._solved_taps = self.taps.positions.copy()
         self._tap_ports = np.array([changer.port for changer in changers], dtype=np.int64)
-        self._judge = ModelJudge(grid, self.sensors, self._nearest)
+        self._judge = MismatchDetector(grid, self.sensors, self._nearest)
         self._model_pu = np.ones(len(grid.load_mva))
         self.doubt: str | None = None
         """Why and where the last readings contradict the network file, if they do."""
@@ -104,8 +104,10 @@ class Estimator:
         judge(sensors, self._nearest, readings, model_pu, self._settings.voltage_tolerance_pu)
         if grid.metered_branches:
             self._meters.observe(flow, readings, fit.observations[len(sensors) :])
-        gauges, meters = (model.voltages, model.currents), readings[len(fleet) :]
-        v, fitted_pu = fit_readings(fit, model.circuit, gauges, flow, self._loads, sensors, meters)
+        measurements, meters = (model.voltages, model.currents), readings[len(fleet) :]
+        v, fitted_pu = fit_readings(
+            fit, model.circuit, measurements, flow, self._loads, sensors, meters
+        )
         v_pu, margin_pu = correct(sensors, self._nearest, model_pu, fitted_pu, fleet)
 
         regulated_pu = model_pu[:0]
@@ -113,8 +115,8 @@ class Estimator:
             carried_pu = (v_pu - model_pu - fitted_pu)[self._tap_ports]
             regulated_pu = sizes(model.regulated, v, flow.ratio) + carried_pu
         currents, ends = fuller_ends(model.currents, v, flow.ratio)
-        for gauge, current in self._meters.overrule(v, flow, readings):
-            currents[gauge // 2], ends[gauge // 2] = current, gauge
+        for measurement, current in self._meters.overrule(v, flow, readings):
+            currents[measurement // 2], ends[measurement // 2] = current, measurement
         return Estimate(
             *(fleet, v_pu, margin_pu, np.abs(currents), export_mw, metered, converged, flow, v),
             *(self._solved_taps, regulated_pu, currents, ends),

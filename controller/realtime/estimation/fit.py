@@ -13,7 +13,13 @@ import numpy as np
 from controller.arrays import Complexes, Floats, Integers, Records, record_type
 from controller.grid.flow.circuit import GROUND, Circuit, Flow
 from controller.grid.flow.elimination import Blocks, empty_blocks, solve
-from controller.grid.flow.gauges import Gauges, direction, export_gradient, gradient, phasor
+from controller.grid.flow.measurements import (
+    LinearMeasurements,
+    direction,
+    export_gradient,
+    gradient,
+    phasor,
+)
 from controller.grid.flow.powerflow import across, exported_mva, linearise, reciprocal
 from controller.grid.flow.sensitivities import moved, port_changes, tap_current
 from controller.grid.network import Grid
@@ -25,7 +31,7 @@ from controller.realtime.estimation.least_squares import (
     new_system,
     new_vectors,
 )
-from controller.realtime.estimation.loads import Loads
+from controller.realtime.estimation.loads import LoadEstimate
 from controller.realtime.estimation.sensors import Verdict
 
 # Standard deviations.
@@ -39,7 +45,7 @@ STALE_TICKS = 60  # The factors are renewed this often, or when an observation c
 
 OBSERVATION = record_type(
     port="int32",  # of a voltage, or −1
-    gauge="int32",  # of a voltage or a current
+    measurement="int32",  # of a voltage or a current
     along=complex,  # for a current: the part Re(along·current) is observed
     zone="uint32",
     residual=float,  # nan while there is none
@@ -51,29 +57,31 @@ OBSERVATION = record_type(
 class Fit(NamedTuple):
     """Observations are the sensors, metered currents, P and Q of each source, and of each zone.
 
-    Doubts are P and Q at each of `doubted`, and then each tap.
+    Unknown errors are P and Q at each of `uncertain_loads`, and then each tap.
     """
 
     system: System
     observations: Records
-    doubted: Records  # ports, with their spread
+    uncertain_loads: Records  # ports, with their spread
     jacobian: Blocks
     errors: Floats
     age: Integers
 
 
-def new_fit(grid: Grid, sensors: Records, loads: Loads) -> Fit:
+def new_fit(grid: Grid, sensors: Records, loads: LoadEstimate) -> Fit:
     circuit, changers = grid.circuit, grid.model.tap_changers
-    ports = sensors["node"].astype(np.int64)
-    ends = [each for b in grid.metered_branches for each in zip(b.gauges, b.nodes, strict=True)]
-    gauges, nodes = np.repeat(np.array(ends, dtype=np.int64).reshape(-1, 2), 2, axis=0).T
+    ports = sensors["port"].astype(np.int64)
+    ends = [
+        each for b in grid.metered_branches for each in zip(b.measurements, b.nodes, strict=True)
+    ]
+    measurements, nodes = np.repeat(np.array(ends, dtype=np.int64).reshape(-1, 2), 2, axis=0).T
     sources = circuit.sources["substation"].astype(np.int64)
     zones = np.repeat(np.append(sources, np.arange(len(grid.meters))), 2)
     zone_of_node = np.zeros(len(circuit.v_no_load), dtype=np.int64)
     zone_of_node[circuit.ports["plus"]] = loads.zone
-    observations = np.zeros(len(ports) + len(gauges) + len(zones), OBSERVATION)
-    observations["port"] = np.append(ports, np.full(len(gauges) + len(zones), -1))
-    observations["gauge"][: -len(zones)] = np.append(ports, gauges)
+    observations = np.zeros(len(ports) + len(measurements) + len(zones), OBSERVATION)
+    observations["port"] = np.append(ports, np.full(len(measurements) + len(zones), -1))
+    observations["measurement"][: -len(zones)] = np.append(ports, measurements)
     observations["zone"] = np.concatenate([loads.zone[ports], zone_of_node[nodes], zones])
     observations["residual"] = np.nan
     entries = 1 + (circuit.ports["minus"] != GROUND)
@@ -85,24 +93,30 @@ def new_fit(grid: Grid, sensors: Records, loads: Loads) -> Fit:
     spread_mva[list(grid.model.switched_mvar)] += 1j * np.array(
         [*grid.model.switched_mvar.values()]
     )
-    doubted = np.zeros(np.count_nonzero(spread_mva), record_type(port="uint32", spread_mva=complex))
-    doubted["port"] = np.flatnonzero(spread_mva)
-    doubted["spread_mva"] = spread_mva[doubted["port"]]
+    uncertain_loads = np.zeros(
+        np.count_nonzero(spread_mva), record_type(port="uint32", spread_mva=complex)
+    )
+    uncertain_loads["port"] = np.flatnonzero(spread_mva)
+    uncertain_loads["spread_mva"] = spread_mva[uncertain_loads["port"]]
     tap_entries = np.bincount(circuit.tapped["tap"], minlength=len(changers))
-    doubts = new_vectors(np.append(np.repeat(entries[doubted["port"]], 2), tap_entries))
-    doubts.weight[2 * len(doubted) :] = [
+    unknown_errors = new_vectors(
+        np.append(np.repeat(entries[uncertain_loads["port"]], 2), tap_entries)
+    )
+    unknown_errors.weight[2 * len(uncertain_loads) :] = [
         ((REGULATOR_STEPS if changer.band else FIXED_TAP_STEPS) * changer.step) ** 2
         for changer in changers
     ]
     vectors = new_vectors(
-        np.concatenate([entries[ports], np.diff(grid.model.currents.start)[gauges], export_entries])
+        np.concatenate(
+            [entries[ports], np.diff(grid.model.currents.start)[measurements], export_entries]
+        )
     )
     return Fit(
-        new_system(circuit.pattern, vectors, doubts),
+        new_system(circuit.pattern, vectors, unknown_errors),
         observations,
-        doubted,
+        uncertain_loads,
         empty_blocks(circuit.pattern),
-        np.zeros(len(doubts.weight)),
+        np.zeros(len(unknown_errors.weight)),
         np.array([STALE_TICKS]),
     )
 
@@ -111,13 +125,13 @@ def new_fit(grid: Grid, sensors: Records, loads: Loads) -> Fit:
 def fit_readings(
     fit: Fit,
     circuit: Circuit,
-    gauges: tuple[Gauges, Gauges],
+    measurements: tuple[LinearMeasurements, LinearMeasurements],
     flow: Flow,
-    loads: Loads,
+    loads: LoadEstimate,
     sensors: Records,
     meters: Records,
 ) -> tuple[Complexes, Floats]:
-    """Leave the errors in `fit.errors`, with the `gauges` of voltages and of currents.
+    """Leave the errors in `fit.errors`, with the `measurements` of voltages and of currents.
 
     Gives each node's voltage under the fitted loads, and the change that they make at each port.
     """
@@ -129,7 +143,7 @@ def fit_readings(
         if weight != weights[i]:
             weights[i], fit.age[0] = weight, STALE_TICKS
     if fit.age[0] >= STALE_TICKS:
-        _renew(fit, circuit, gauges, flow, loads)
+        _renew(fit, circuit, measurements, flow, loads)
         fit.age[0] = 0
     fit.age[0] += 1
 
@@ -138,8 +152,8 @@ def fit_readings(
         powers_mva[p] = loads.injection_mva[p] - loads.load_mva[p]
     _explain(fit, port_changes(circuit, flow, _answer(circuit, flow, powers_mva)), loads)
     powers_mva[:] = 0.0
-    for k in range(len(fit.doubted)):
-        powers_mva[fit.doubted[k].port] = complex(fit.errors[2 * k], fit.errors[2 * k + 1])
+    for k in range(len(fit.uncertain_loads)):
+        powers_mva[fit.uncertain_loads[k].port] = complex(fit.errors[2 * k], fit.errors[2 * k + 1])
     unknowns = _answer(circuit, flow, powers_mva)
     v = moved(flow, unknowns)
     for k in range(len(v)):
@@ -167,7 +181,7 @@ def _observe(
     observations: Records,
     circuit: Circuit,
     flow: Flow,
-    loads: Loads,
+    loads: LoadEstimate,
     sensors: Records,
     meters: Records,
 ) -> None:
@@ -204,7 +218,9 @@ def _observe(
 
 
 @kernel_in_place
-def _observe_power(observations: Records, i: int, mva: complex, used: bool, loads: Loads) -> None:
+def _observe_power(
+    observations: Records, i: int, mva: complex, used: bool, loads: LoadEstimate
+) -> None:
     for observation, value in ((observations[i], mva.real), (observations[i + 1], mva.imag)):
         observation.residual = value if used and abs(value) < loads.max_export_mva else math.nan
         observation.spread = METER_SHARE * loads.max_export_mva
@@ -212,7 +228,11 @@ def _observe_power(observations: Records, i: int, mva: complex, used: bool, load
 
 @kernel
 def _renew(
-    fit: Fit, circuit: Circuit, gauges: tuple[Gauges, Gauges], flow: Flow, loads: Loads
+    fit: Fit,
+    circuit: Circuit,
+    measurements: tuple[LinearMeasurements, LinearMeasurements],
+    flow: Flow,
+    loads: LoadEstimate,
 ) -> None:
     """Take the gradients at this operating point, and factorise."""
     start, entries, _ = fit.system.observations
@@ -220,13 +240,13 @@ def _renew(
     by_source = by_zone - 2 * len(circuit.sources)
     for i in range(by_source):
         observation = fit.observations[i]
-        table, gauge = (
-            gauges[0] if observation.port >= 0 else gauges[1],
-            np.int64(observation.gauge),
+        table, measurement = (
+            measurements[0] if observation.port >= 0 else measurements[1],
+            np.int64(observation.measurement),
         )
         if observation.port >= 0:
-            observation.along = direction(phasor(table, gauge, flow.v, flow.ratio))  # type: ignore[arg-type]
-        gradient(table, gauge, flow, observation.along, entries[start[i] : start[i + 1]])  # type: ignore[arg-type]
+            observation.along = direction(phasor(table, measurement, flow.v, flow.ratio))  # type: ignore[arg-type]
+        gradient(table, measurement, flow, observation.along, entries[start[i] : start[i + 1]])  # type: ignore[arg-type]
     filled = np.zeros(len(loads.beyond_nominal_mva), dtype=np.int64)
     for s in range(len(circuit.sources)):
         source = circuit.sources[s]
@@ -236,15 +256,18 @@ def _renew(
             export_gradient(source, flow, part, entries[in_total:])
         filled[source.substation] += 2
 
-    start, entries, weight = fit.system.doubts
-    for k in range(2 * len(fit.doubted)):
-        port, spread_mva = circuit.ports[fit.doubted[k // 2].port], fit.doubted[k // 2].spread_mva
+    start, entries, weight = fit.system.unknown_errors
+    for k in range(2 * len(fit.uncertain_loads)):
+        port, spread_mva = (
+            circuit.ports[fit.uncertain_loads[k // 2].port],
+            fit.uncertain_loads[k // 2].spread_mva,
+        )
         weight[k] = spread_mva.imag**2 if k % 2 else spread_mva.real**2
         current = ((1j if k % 2 else 1.0) * reciprocal(across(port, flow.v))).conjugate()
         entries[start[k]].node, entries[start[k]].weight = port.plus, current
         if port.minus != GROUND:
             entries[start[k] + 1].node, entries[start[k] + 1].weight = port.minus, -current
-    first = start[2 * len(fit.doubted)]
+    first = start[2 * len(fit.uncertain_loads)]
     for t in range(len(circuit.tapped)):  # They are in the order of their taps.
         part = circuit.tapped[t]
         entries[first + t].node, entries[first + t].weight = part.row, tap_current(part, flow)
@@ -253,7 +276,7 @@ def _renew(
 
 
 @kernel
-def _explain(fit: Fit, rise_pu: Floats, loads: Loads) -> None:
+def _explain(fit: Fit, rise_pu: Floats, loads: LoadEstimate) -> None:
     """Generalised least squares for each zone's offset and factor, and then for the rest."""
     count, weights = len(fit.observations), fit.system.observations.weight
     residuals, patterns, left = np.zeros(count), np.zeros((2, count)), np.empty((2, count))

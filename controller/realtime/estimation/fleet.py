@@ -13,7 +13,7 @@ MAX_OVERRATING = 2.0  # A device that reports more than this times its rating is
 _ASLEEP = STATE_CODES[State.ASLEEP]
 
 INVERTER = record_type(
-    node=np.uint32,  # its first port
+    first_port=np.uint32,
     group=np.uint32,  # Inverters of one group move any one voltage the same way.
     is_pv=bool,  # any generator, as against a battery
     sunny=bool,
@@ -39,8 +39,8 @@ INVERTER = record_type(
 
 def new_fleet(grid: Grid) -> Records:
     fleet = np.zeros(len(grid.inverters), INVERTER)
-    fleet["node"] = grid.inverter_nodes
-    groups = [-1 if d.more_ports else grid.model.port_group[d.node] for d in grid.inverters]
+    fleet["first_port"] = grid.inverter_nodes
+    groups = [-1 if d.more_ports else grid.model.port_group[d.first_port] for d in grid.inverters]
     fleet["group"] = np.unique(groups, return_inverse=True)[1]
     fleet["sunny"], fleet["peak_mw"] = grid.sunny, grid.peak_mw
     fleet["is_pv"] = grid.pv_rating_mva > 0

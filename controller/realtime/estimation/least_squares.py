@@ -1,6 +1,6 @@
 """Regularised least squares through the power flow's Jacobian, in time linear in its size.
 
-The unknowns x answer J·x = Σ gₖ·dₖ, where each *doubt* dₖ, such as a load's error, has a known
+The unknowns x answer J·x = Σ gₖ·dₖ, where each *unknown error* dₖ, such as a load's, has a known
 spread. Each *observation* hᵢ·x has a residual and a weight. The most likely x solves
 
     ⎡ J     −Σ σₖ²·gₖgₖᵀ ⎤ ⎡x⎤   ⎡ 0          ⎤
@@ -24,7 +24,7 @@ from controller.grid.flow.elimination import (
     new_pattern,
     solve,
 )
-from controller.grid.flow.gauges import ENTRY
+from controller.grid.flow.measurements import ENTRY
 from controller.jit import kernel, kernel_in_place
 
 
@@ -33,7 +33,7 @@ class Vectors(NamedTuple):
 
     start: Indices
     entries: Records
-    weight: Floats  # an observation's 1/σ², or a doubt's σ²
+    weight: Floats  # an observation's 1/σ², or an error's σ²
 
 
 class System(NamedTuple):
@@ -42,7 +42,7 @@ class System(NamedTuple):
     pattern: Pattern
     factors: Blocks
     observations: Vectors
-    doubts: Vectors
+    unknown_errors: Vectors
 
 
 def new_vectors(sizes: Integers) -> Vectors:
@@ -50,7 +50,7 @@ def new_vectors(sizes: Integers) -> Vectors:
     return Vectors(start, np.zeros(start[-1], ENTRY), np.zeros(len(start) - 1))
 
 
-def new_system(pattern: Pattern, observations: Vectors, doubts: Vectors) -> System:
+def new_system(pattern: Pattern, observations: Vectors, unknown_errors: Vectors) -> System:
     """Node 2k's edges lead to 2k + 1 first. Then both lead to the pair of each later node."""
     counts, later = np.diff(pattern.start).astype(np.int64), pattern.later.astype(np.int64)
     start = np.append(0, np.cumsum(np.column_stack([2 * counts + 1, 2 * counts])))
@@ -62,7 +62,7 @@ def new_system(pattern: Pattern, observations: Vectors, doubts: Vectors) -> Syst
         doubled[start[2 * node] + 1 + rank + half] = 2 * later + half
         doubled[start[2 * node + 1] + rank + half] = 2 * later + half
     whole = new_pattern(start, doubled)
-    return System(whole, empty_blocks(whole), observations, doubts)
+    return System(whole, empty_blocks(whole), observations, unknown_errors)
 
 
 @kernel_in_place
@@ -101,13 +101,15 @@ def factorise_system(system: System, pattern: Pattern, jacobian: Blocks) -> None
             upper[dual, 0], upper[dual, 1] = _transposed(jacobian.lower, e)
             lower[dual, 0], lower[dual, 1] = _transposed(jacobian.upper, e)
     for row in range(2):
-        _add_squares(system, system.observations if row else system.doubts, 2.0 * row - 1.0, row)
+        _add_squares(
+            system, system.observations if row else system.unknown_errors, 2.0 * row - 1.0, row
+        )
     factorise(system.pattern, system.factors)
 
 
 @kernel
-def explain(system: System, residuals: Floats, left: Floats, doubts: Floats) -> None:
-    """Fill `doubts` with the likeliest errors, and `left` with what they leave of each residual."""
+def explain(system: System, residuals: Floats, left: Floats, errors: Floats) -> None:
+    """Fill `errors` with the likeliest ones, and `left` with what they leave of each residual."""
     both = np.zeros(len(system.factors.diagonal), dtype=np.complex128)
     start, entries, weight = system.observations
     for i in range(len(weight)):
@@ -118,8 +120,8 @@ def explain(system: System, residuals: Floats, left: Floats, doubts: Floats) -> 
         left[i] = residuals[i]
         for t in range(start[i], start[i + 1]):
             left[i] -= dot(entries[t].weight, both[2 * entries[t].node])
-    start, entries, weight = system.doubts
-    for k in range(len(doubts)):
-        doubts[k] = 0.0
+    start, entries, weight = system.unknown_errors
+    for k in range(len(errors)):
+        errors[k] = 0.0
         for t in range(start[k], start[k + 1]):
-            doubts[k] += weight[k] * dot(entries[t].weight, both[2 * entries[t].node + 1])
+            errors[k] += weight[k] * dot(entries[t].weight, both[2 * entries[t].node + 1])

@@ -15,7 +15,7 @@ from controller.jit import kernel, kernel_in_place
 MAX_EXPORT_RATIO = 3.0  # A meter that shows this times all load and rating is not believed.
 
 
-class Loads(NamedTuple):
+class LoadEstimate(NamedTuple):
     """Arrays run over ports. A zone is all that is nearest to one substation."""
 
     nominal_mva: Complexes
@@ -29,7 +29,7 @@ class Loads(NamedTuple):
     load_mva: Complexes
 
 
-def share_loads(grid: Grid) -> Loads:
+def share_loads(grid: Grid) -> LoadEstimate:
     _, zone = from_substations(grid)
     p_weight = np.abs(grid.load_mva.real)
     for ports in grid.model.substations:  # A zone with no load has it at its substation.
@@ -37,7 +37,7 @@ def share_loads(grid: Grid) -> Loads:
     q_weight = np.abs(grid.load_mva.imag) + 1e-6 * p_weight
     p_share, q_share = (w / np.bincount(zone, w)[zone] for w in (p_weight, q_weight))
     others_mva = grid.load_mva - grid.fixed_mva - grid.unsteered_sun_mva
-    return Loads(
+    return LoadEstimate(
         grid.load_mva,
         grid.fixed_mva,
         grid.unsteered_sun_mva,
@@ -54,7 +54,7 @@ def share_loads(grid: Grid) -> Loads:
 def solve_with_meters(
     circuit: Circuit,
     flow: Flow,
-    loads: Loads,
+    loads: LoadEstimate,
     legs: Records,
     fleet: Records,
     sun: float,
@@ -95,7 +95,7 @@ def solve_with_meters(
 
 
 @kernel_in_place
-def _place_loads(loads: Loads) -> None:
+def _place_loads(loads: LoadEstimate) -> None:
     for p in range(len(loads.zone)):
         beyond, share = loads.beyond_nominal_mva[loads.zone[p]], loads.share[p]
         shared = complex(beyond.real * share.real, beyond.imag * share.imag)
@@ -103,7 +103,7 @@ def _place_loads(loads: Loads) -> None:
 
 
 @kernel_in_place
-def _shed_loads(loads: Loads) -> None:
+def _shed_loads(loads: LoadEstimate) -> None:
     """Start again from no load, where a flow has the best chance of a solution."""
     loads.beyond_nominal_mva[:] = 0.0
     for p in range(len(loads.zone)):

@@ -16,7 +16,7 @@ from controller.grid.distances import Nearest
 from controller.grid.flow.circuit import Circuit
 from controller.jit import kernel, kernel_in_place
 
-NEIGHBOURS = 6  # looked at for each node, its own sensor included
+NEIGHBOURS = 6  # looked at for each port, its own sensor included
 ABSURD_BELOW_PU, ABSURD_ABOVE_PU = 0.7, 1.3
 STUCK_TICKS = 6
 STUCK_DRIFT_PU = 0.005  # more than the coarsest register's step, 1 V in 230
@@ -38,11 +38,11 @@ class Verdict(enum.IntEnum):
 
 
 SENSOR = record_type(
-    node=np.uint32,  # its port
+    port=np.uint32,
     device=np.uint32,
     phase=np.uint32,  # which of the device's ports it is
     phases=np.uint32,
-    regulated=bool,  # at a node whose voltage is held, which says little of the nodes beyond
+    regulated=bool,  # at a port whose voltage is held, which says little of the nodes beyond
     verdict=np.int64,
     vague=bool,  # the highest of several phases, and we guess which
     raw_residual_pu=float,  # nan unless the reading is plausible by itself
@@ -59,7 +59,7 @@ def new_sensors(circuit: Circuit, devices: Sequence[Device]) -> Records:
     """One for each port of each device."""
     legs = legs_of(devices)
     sensors, device = np.zeros(len(legs), SENSOR), legs["device"]
-    sensors["node"], sensors["device"] = legs["port"], device
+    sensors["port"], sensors["device"] = legs["port"], device
     sensors["phase"] = np.arange(len(legs)) - np.searchsorted(device, device)
     sensors["phases"] = np.bincount(device)[device]
     held = np.append(circuit.sources["terminal"], circuit.generators["node"])
@@ -78,11 +78,11 @@ def _neighbours_median(
     The sensor votes too, so that with two neighbours one liar still cannot carry the vote.
     With fewer there is no majority, and the sensor is believed.
     """
-    node = sensors[own].node
+    port = sensors[own].port
     ordered[0] = sensors[own].raw_residual_pu
     voters, distance_pu = 1, 0.0
     for rank in range(NEIGHBOURS):
-        other = nearest.sensor[node, rank]
+        other = nearest.sensor[port, rank]
         if other < 0 or other == own or math.isnan(sensors[other].raw_residual_pu) or voters == 5:
             continue
         place = voters
@@ -92,7 +92,7 @@ def _neighbours_median(
         ordered[place] = sensors[other].raw_residual_pu
         voters += 1
         if voters <= 3:
-            distance_pu = nearest.distance_pu[node, rank]
+            distance_pu = nearest.distance_pu[port, rank]
     if voters < 3:
         return sensors[own].raw_residual_pu, 0.0
     return (ordered[(voters - 1) // 2] + ordered[voters // 2]) / 2, distance_pu
@@ -108,7 +108,7 @@ def _voltage(sensors: Records, own: int, reading: np.record, model_pu: Floats) -
         return float(by_phase[sensor.phase % 3] if sensor.phases > 1 else reading.v_pu)
     highest = first = own - sensor.phase
     for other in range(first, first + sensor.phases):
-        if model_pu[sensors[other].node] > model_pu[sensors[highest].node]:
+        if model_pu[sensors[other].port] > model_pu[sensors[highest].port]:
             highest = other
     return float(reading.v_pu) if highest == own else math.nan
 
@@ -122,7 +122,7 @@ def judge(
         sensor = sensors[i]
         v_pu = _voltage(sensors, i, readings[sensor.device], model_pu)
         plausible = ABSURD_BELOW_PU < v_pu < ABSURD_ABOVE_PU
-        residual = v_pu - model_pu[sensor.node] if plausible else math.nan
+        residual = v_pu - model_pu[sensor.port] if plausible else math.nan
         if abs(residual - sensor.raw_residual_pu) > sensor.jitter_pu:
             sensor.jitter_pu *= JITTER_RATE
         elif plausible:
@@ -178,21 +178,21 @@ def correct(
     total, trusted = 0.0, 0
     for i in range(len(sensors)):
         if sensors[i].verdict == Verdict.TRUSTED.value:
-            total += sensors[i].believed_pu - fitted_pu[sensors[i].node]
+            total += sensors[i].believed_pu - fitted_pu[sensors[i].port]
             trusted += 1
-    for node in range(len(v_pu)):
+    for port in range(len(v_pu)):
         residual = total / max(trusted, 1)
         for rank in range(NEIGHBOURS):
-            sensor = nearest.sensor[node, rank]
+            sensor = nearest.sensor[port, rank]
             if sensor < 0:
                 break
-            if sensors[sensor].regulated and sensors[sensor].node != node:
+            if sensors[sensor].regulated and sensors[sensor].port != port:
                 continue
-            margin_pu[node] = UNMEASURED_MARGIN * nearest.distance_pu[node, rank]
+            margin_pu[port] = UNMEASURED_MARGIN * nearest.distance_pu[port, rank]
             if sensors[sensor].verdict == Verdict.TRUSTED.value:
-                residual = sensors[sensor].believed_pu - fitted_pu[sensors[sensor].node]
+                residual = sensors[sensor].believed_pu - fitted_pu[sensors[sensor].port]
                 break
-        v_pu[node] = model_pu[node] + fitted_pu[node] + residual
+        v_pu[port] = model_pu[port] + fitted_pu[port] + residual
     _note_own_readings(sensors, model_pu, v_pu, fleet)
     return v_pu, margin_pu
 
@@ -211,8 +211,8 @@ def _note_own_readings(sensors: Records, model_pu: Floats, v_pu: Floats, fleet: 
         if sensor.verdict == Verdict.TRUSTED.value:
             if sensor.believed_pu == sensor.residual_pu:
                 continue
-            reading_pu = model_pu[sensor.node] + sensor.residual_pu
-        beyond_pu = reading_pu - v_pu[sensor.node]
+            reading_pu = model_pu[sensor.port] + sensor.residual_pu
+        beyond_pu = reading_pu - v_pu[sensor.port]
         badness_pu = reading_pu if beyond_pu > 0 else ABSURD_BELOW_PU / reading_pu
         if reading_pu > ABSURD_BELOW_PU and badness_pu > worst_pu:
-            inverter.own_port, inverter.own_pu, worst_pu = sensor.node, beyond_pu, badness_pu
+            inverter.own_port, inverter.own_pu, worst_pu = sensor.port, beyond_pu, badness_pu

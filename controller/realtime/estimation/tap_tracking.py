@@ -54,7 +54,7 @@ class TapTracker:
         So is a tap's return to where the file has it, which the fit may take for the source's
         doing.
         """
-        beyond_pu = self._sensors["last_v_pu"] - v_pu[self._sensors["node"]]
+        beyond_pu = self._sensors["last_v_pu"] - v_pu[self._sensors["port"]]
         suspects = np.abs(beyond_pu[self._nearest]) > (1 - WHOLE) * np.abs(self._steps)
         for tap in np.flatnonzero(suspects & (self._nearest >= 0))[:MOST_SUSPECTS].tolist():
             steps = self._in_steps(tap, flow, beyond_pu)
@@ -71,7 +71,7 @@ class TapTracker:
     def _in_steps(self, tap: int, flow: Flow, beyond_pu: Floats) -> Floats:
         """What each sensor beyond a tap is off by, in its steps."""
         change = np.where(np.arange(len(self._steps)) == tap, self._steps, 0.0)
-        effect_pu = tap_change(self._circuit, flow, change)[self._sensors["node"]]
+        effect_pu = tap_change(self._circuit, flow, change)[self._sensors["port"]]
         witnesses = (np.abs(effect_pu) > abs(self._steps[tap]) / 2) & ~np.isnan(beyond_pu)
         return np.asarray(beyond_pu[witnesses] / effect_pu[witnesses])
 

@@ -16,8 +16,8 @@ from controller.grid.flow.sensitivities import (
 from controller.grid.network import Grid
 from controller.jit import kernel
 from controller.realtime.pricing.balancing import Balance
+from controller.realtime.pricing.planning.duals import dual_step
 from controller.realtime.pricing.planning.limits import BALANCE, build_limits
-from controller.realtime.pricing.planning.saddle import dual_step
 from controller.realtime.pricing.strategy import Prices, Situation
 from controller.settings.control import ControlSettings
 

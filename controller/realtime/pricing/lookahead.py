@@ -4,12 +4,12 @@ import numpy as np
 
 from controller.grid.flow.sensitivities import slopes_at
 from controller.grid.network import Grid
+from controller.realtime.pricing.planning.duals import PricingProblem
 from controller.realtime.pricing.planning.headroom import headroom
 from controller.realtime.pricing.planning.learning import learn
 from controller.realtime.pricing.planning.limits import BALANCE, EXPORT_CAP, build_limits
 from controller.realtime.pricing.planning.plan import plan, published_prices
 from controller.realtime.pricing.planning.response import new_owners
-from controller.realtime.pricing.planning.saddle import Model
 from controller.realtime.pricing.planning.valuation import value_as_reported, value_as_sent
 from controller.realtime.pricing.strategy import Prices, Situation
 from controller.settings.control import ControlSettings
@@ -48,13 +48,15 @@ class Lookahead:
             self._owners["last_preferred_mw"] = estimate.fleet["p_preferred_mw"]
         if unsettled:
             self._owners["calm_ticks"] = 0
-        model = Model(slopes, limits, layout.twins, estimate.fleet, self._owners)
+        problem = PricingProblem(
+            slopes, limits, layout.neighbour_rows, estimate.fleet, self._owners
+        )
         self.iterations = plan(
-            model, layout, grid.circuit.sources, estimate, balance, self._budget, RISE
+            problem, layout, grid.circuit.sources, estimate, balance, self._budget, RISE
         )
         prices = Prices(
-            *published_prices(model),
-            headroom(model, layout, estimate),
+            *published_prices(problem),
+            headroom(problem, layout, estimate),
             float(self._limits.duals[BALANCE]),
         )
         if confines:  # What an order does to an output is no disobedience to learn from.

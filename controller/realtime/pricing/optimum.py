@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from controller.arrays import Complexes, Floats, Integers
-from controller.grid.flow.gauges import fuller_ends, sizes
+from controller.grid.flow.measurements import fuller_ends, sizes
 from controller.grid.flow.powerflow import export_mw, no_load_flow, solve_flow
 from controller.grid.flow.sensitivities import slopes_at, spread
 from controller.grid.network import Grid
@@ -18,10 +18,10 @@ from controller.grid.taps import ratios, stored_positions
 from controller.realtime.estimation.estimate import Estimate
 from controller.realtime.estimation.fleet import new_fleet
 from controller.realtime.pricing.balancing import Balance
+from controller.realtime.pricing.planning.duals import PricingProblem
 from controller.realtime.pricing.planning.limits import BALANCE, EXPORT_CAP, build_limits
 from controller.realtime.pricing.planning.plan import plan, published_prices
 from controller.realtime.pricing.planning.response import new_owners
-from controller.realtime.pricing.planning.saddle import Model
 from controller.realtime.pricing.planning.valuation import revalue
 from controller.realtime.pricing.strategy import Prices
 from controller.settings.control import ControlSettings
@@ -83,7 +83,7 @@ class Optimum:
         for _ in range(linearisations):
             estimate = self.solve(power_mva, others_mva, load_mva)
             plan(
-                self._model(),
+                self._problem(),
                 self._layout,
                 grid.circuit.sources,
                 estimate,
@@ -119,7 +119,7 @@ class Optimum:
             margin_pu=np.zeros_like(self.v_pu),
             loading=np.abs(currents),
             currents=currents,
-            current_gauges=ends,
+            current_ends=ends,
             export_mw=export_mw(model.circuit, flow),
             metered=True,
             converged=converged,
@@ -132,8 +132,10 @@ class Optimum:
     def prices(self) -> Prices:
         """The prices at which the owners would choose the last dispatch."""
         mu = float(self._limits.duals[BALANCE])
-        return Prices(*published_prices(self._model()), np.full(len(self._fleet), np.nan), mu)
+        return Prices(*published_prices(self._problem()), np.full(len(self._fleet), np.nan), mu)
 
-    def _model(self) -> Model:
+    def _problem(self) -> PricingProblem:
         slopes = slopes_at(self.grid.circuit, self.flow, self.grid.legs)
-        return Model(slopes, self._limits, self._layout.twins, self._fleet, self._owners)
+        return PricingProblem(
+            slopes, self._limits, self._layout.neighbour_rows, self._fleet, self._owners
+        )

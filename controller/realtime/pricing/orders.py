@@ -14,8 +14,8 @@ from controller.grid.network import Grid
 from controller.realtime.estimation.alarms import listed
 from controller.realtime.estimation.estimate import Estimate
 from controller.realtime.pricing.balancing import NO_BALANCING, Balance
-from controller.realtime.pricing.shares import TOLERANCE, Shares
-from controller.realtime.pricing.strategy import Confines, Prices
+from controller.realtime.pricing.shares import TOLERANCE, ExportCapAllocator
+from controller.realtime.pricing.strategy import OutputBounds, Prices
 from protocol.messages import Incentive, State, Telemetry
 from protocol.orders import Action, Order
 
@@ -26,14 +26,14 @@ def forget_forced_steps(readings: Records) -> None:
     readings["alpha"][readings["alpha"] > FORCING_PRICE / 2] = np.nan
 
 
-class Mandate:
+class OrderLimits:
     """The orders that stand, as they fall on each inverter in this tick."""
 
     def __init__(
         self,
         orders: Sequence[Order],
         grid: Grid,
-        shares: Shares,
+        shares: ExportCapAllocator,
         telemetry: Sequence[Telemetry | None],
         estimate: Estimate,
     ) -> None:
@@ -59,7 +59,7 @@ class Mandate:
         self._local &= ~older  # Its limit lasts only as long as its prices do.
         self._forced = older & (self._above(self._limit_mw) | (self._limit_mw == 0))
         most_mw = np.where(self._forced, 0.0, self._limit_mw)
-        self.confines = Confines(most_mw, self._local, self._knows)
+        self.confines = OutputBounds(most_mw, self._local, self._knows)
 
     def _take(self, order: Order, which: int | slice) -> None:
         whole, limit_mw = order.device is None, (order.limit_kw or 0.0) / 1e3

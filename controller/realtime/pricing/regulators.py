@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Complexes, Floats, Integers
-from controller.grid.flow.gauges import sizes
+from controller.grid.flow.measurements import sizes
 from controller.grid.flow.sensitivities import moved, port_changes, respond, slopes_at, tap_change
 from controller.grid.network import Grid
 from controller.grid.taps import steps_towards_bands
@@ -28,7 +28,7 @@ class TapOutlook(NamedTuple):
 
     steps: Integers  # for each tap changer: what we command now
     ahead_pu: Floats  # at each port: the effect of the steps that are due by the next tick
-    low_pu: Floats  # for each regulator: the range in which prices must keep its gauge
+    low_pu: Floats  # for each regulator: the range in which prices must keep its voltage
     high_pu: Floats
 
 
@@ -46,7 +46,7 @@ class Regulators:
         self._waited_s = np.zeros(len(changers))  # outside its band, or since our last command
 
     def live_with(self, estimate: Estimate) -> TapOutlook:
-        """Prices may not take a gauge further out of its band than it naturally is.
+        """Prices may not take a regulated voltage further out of its band than it naturally is.
 
         Otherwise a regulator would answer our vars by raising its tap.
         """
@@ -95,7 +95,7 @@ class Regulators:
         return float(np.square(np.maximum(beyond_pu, 0.0)).sum())
 
     def _natural(self, estimate: Estimate) -> tuple[Floats, Floats]:
-        """At each port, and at each regulator's gauge."""
+        """At each port, and as each regulator sees it."""
         grid, fleet, flow = self._grid, estimate.fleet, estimate.flow
         undone_mva: Complexes = (
             fleet["p_preferred_mw"] - fleet["p_mw"] - 1j * fleet["q_mvar"] * fleet["controls_q"]

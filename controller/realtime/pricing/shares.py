@@ -24,7 +24,7 @@ CALMING = (
 )
 
 
-class Shares:
+class ExportCapAllocator:
     def __init__(self, grid: Grid) -> None:
         self.margin_mw = EXPORT_MARGIN * float(grid.rating_mva.sum())
         self.unsteered_mw = float(

@@ -17,7 +17,7 @@ Memory = Mapping[str, NDArray[Any]]
 """Live arrays, by name, that are saved as the controller runs and filled again at its start."""
 
 
-class Confines(NamedTuple):
+class OutputBounds(NamedTuple):
     """What an operator's orders leave to the prices. They hold whether or not a strategy looks."""
 
     most_mw: Floats  # each inverter's limit, or infinity
@@ -45,7 +45,7 @@ class Situation(NamedTuple):
     estimate: Estimate
     balance: Balance
     taps: TapOutlook | None = None  # on a feeder that has regulators
-    confines: Confines | None = None  # while orders stand
+    confines: OutputBounds | None = None  # while orders stand
     unsettled: bool = False  # An order or the bid has just come, gone or changed.
 
 

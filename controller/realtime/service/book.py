@@ -16,7 +16,7 @@ MOST_STANDING = 150
 MOST_CLOSED = 1000
 
 
-class Book:
+class OrderBook:
     """Each change gives the events that it caused."""
 
     def __init__(self) -> None:

@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from controller.realtime.service.book import Book
+from controller.realtime.service.book import OrderBook
 from controller.realtime.service.lease import LEASE_TICKS
 from controller.realtime.summary import as_shown
 from controller.realtime.tick import Tick
-from protocol import stored
 from protocol.errors import InputError
 from protocol.messages import decode, encode
 from protocol.orders import Action, Answer, Order, OrderEvent, Orders, Request
+from runtime import stored
 
 if TYPE_CHECKING:
     from controller.realtime.service.mqtt import ControllerService
@@ -37,7 +37,7 @@ RULES_ALARM = (
 
 class Desk:
     def __init__(self, service: "ControllerService") -> None:
-        self.book = Book()
+        self.book = OrderBook()
         self.path = service.settings.state_dir / ORDERS_FILE
         self.observers: list[Callable[[OrderEvent], None]] = []
         self._service = service

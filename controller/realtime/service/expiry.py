@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from controller.realtime.estimation.alarms import listed
-from protocol.link import Link
-from protocol.link.certificates import NOTICE_S, day, read_certificates
+from runtime.link import Link
+from runtime.link.certificates import NOTICE_S, day, read_certificates
 
 if TYPE_CHECKING:
     from controller.realtime.service.mqtt import ControllerService

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from controller.realtime.estimation.alarms import listed
 from controller.realtime.service import snapshot
-from protocol.stored import kept_aside
+from runtime.stored import kept_aside
 
 if TYPE_CHECKING:
     from controller.realtime.service.mqtt import ControllerService

@@ -15,13 +15,12 @@ from controller.realtime.service.lease import LEASE_TICKS, Lease
 from controller.realtime.service.routes import Routes
 from controller.realtime.tick import Controller, Tick
 from controller.settings import ControllerSettings
-from protocol.clock import Clock, ticks
-from protocol.link import Link
 from protocol.messages import Claim, Schedule, Slot, Status, decode, encode
 from protocol.orders import Order, OrderEvent
-from protocol.process import notify_systemd, running
-from protocol.progress import Progress
 from protocol.topics import CONTROLLER, Topics
+from runtime.clock import Clock, ticks
+from runtime.link import Link
+from runtime.process import Progress, notify_systemd, running
 
 log = logging.getLogger(__name__)
 

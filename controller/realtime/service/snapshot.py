@@ -20,8 +20,8 @@ from controller.realtime.pricing.planning.limits import row_names
 from controller.realtime.pricing.planning.response import COST
 from controller.realtime.service.sanity import check_memory, columns
 from controller.realtime.tick import Controller
-from protocol import stored
 from protocol.messages import Slot
+from runtime import stored
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ import math
 
 from edge.agent import safety
 from edge.agent.roles.available import AvailablePower
-from edge.agent.roles.solar import Solar
-from edge.agent.roles.storage import Storage
+from edge.agent.roles.solar import SolarRole
+from edge.agent.roles.storage import StorageRole
 from edge.device import Command, Nameplate, Reading, joined
 from edge.settings import DeviceSettings
 
@@ -40,11 +40,11 @@ class Discharge:
         return self.kw
 
 
-class Hybrid(Solar):
+class HybridRole(SolarRole):
     def __init__(self, settings: DeviceSettings, nameplate: Nameplate, tick_s: float) -> None:
         super().__init__(settings, nameplate, tick_s)
         assert nameplate.battery is not None
-        self._battery = Storage(
+        self._battery = StorageRole(
             safety.of_battery(settings), nameplate.battery, tick_s, rests_in_own_mode=True
         )
         most_sun_kw = nameplate.rating_kva - nameplate.battery.p_min_kw

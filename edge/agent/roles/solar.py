@@ -16,7 +16,7 @@ RESTART_S = 900.0  # One that wakes this soon after its limit was raised had bee
 RETRY_S = 60.0
 
 
-class Solar(Role):
+class SolarRole(Role):
     def __init__(self, settings: DeviceSettings, nameplate: Nameplate, tick_s: float) -> None:
         super().__init__(settings, nameplate, tick_s)
         self._estimator = AvailablePower(

@@ -53,7 +53,7 @@ class Reach:
         return (self.taken_kw + self._refused_kw) / 2.0
 
 
-class Storage(Role):
+class StorageRole(Role):
     """With `rests_in_own_mode`, it is steered only while a price or a limit asks for something."""
 
     def __init__(

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from edge.drivers.bus import DeviceError
-from edge.drivers.profile import Profile
+from edge.drivers.profile import DeviceProfile
 from edge.drivers.register_map import Control
 from edge.drivers.steering.writer import Write, needed, write_raw
 from edge.settings import ControlName
@@ -38,7 +38,7 @@ class Actuator:
         self,
         name: ControlName,
         control: Control,
-        profile: Profile,
+        profile: DeviceProfile,
         held: Registers,
         full_kw: float | None,
     ) -> None:

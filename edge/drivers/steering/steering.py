@@ -205,7 +205,9 @@ class Steering:
         if not actuator.spent:
             log.warning(
                 "%s: its `%s` has had its %d writes for the day, and rests in its safe state",
-                *(self._settings.name, actuator.name, self.writer.daily_writes),
+                self._settings.name,
+                actuator.name,
+                self.writer.daily_writes,
             )
         actuator.spent, actuator.refused, actuator.armed = True, True, False
         held_kw, stores = self.held_kw, actuator.name == "target"

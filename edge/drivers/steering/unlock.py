@@ -1,7 +1,7 @@
 """The stored settings without which a device takes no set-points. Changing one may restart it."""
 
 from edge.drivers.bus import DeviceError, Silent
-from edge.drivers.profile import Profile, Setting
+from edge.drivers.profile import DeviceProfile, Setting
 from edge.drivers.steering.writer import Write, Writer, needed, write_raw
 from protocol.sunspec import Registers
 
@@ -10,7 +10,7 @@ class Uncommitted(DeviceError):
     """A device did not store the settings that it was given."""
 
 
-async def unlock(writer: Writer, profile: Profile) -> list[str]:
+async def unlock(writer: Writer, profile: DeviceProfile) -> list[str]:
     """Set them, and say what each was. If the device does not store them, they are put back."""
     before = dict(writer.held)
     wanted = [(each, each.value) for each in profile.unlock]
@@ -31,7 +31,7 @@ async def unlock(writer: Writer, profile: Profile) -> list[str]:
     ]
 
 
-async def relock(writer: Writer, profile: Profile) -> bool:
+async def relock(writer: Writer, profile: DeviceProfile) -> bool:
     """Put back what `unlock` changed. False if that was nothing."""
     found = _values(profile, writer.journal.found(writer.names(profile.unlock)))
     if found:
@@ -40,7 +40,7 @@ async def relock(writer: Writer, profile: Profile) -> bool:
     return bool(found)
 
 
-def _values(profile: Profile, registers: Registers) -> list[tuple[Setting, float]]:
+def _values(profile: DeviceProfile, registers: Registers) -> list[tuple[Setting, float]]:
     return [(each, raw) for each in profile.unlock if (raw := each.raw(registers)) is not None]
 
 
@@ -48,7 +48,9 @@ def _writes(values: list[tuple[Setting, float]], held: Registers) -> list[Write]
     return needed((write_raw(each, raw, held, stored=True) for each, raw in values), held)
 
 
-async def _store(writer: Writer, profile: Profile, values: list[tuple[Setting, float]]) -> None:
+async def _store(
+    writer: Writer, profile: DeviceProfile, values: list[tuple[Setting, float]]
+) -> None:
     await writer.write(_writes(values, writer.held))
     if (commit := profile.commit) is None:
         return
@@ -63,6 +65,6 @@ async def _store(writer: Writer, profile: Profile, values: list[tuple[Setting, f
             raise Uncommitted(f"it did not store the settings (its commit gave {result:#x})")
 
 
-async def _forget(writer: Writer, profile: Profile) -> None:
+async def _forget(writer: Writer, profile: DeviceProfile) -> None:
     writer.journal.forget(writer.names(profile.unlock).values())
     await writer.journal.save()

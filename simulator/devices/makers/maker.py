@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from protocol.sunspec import INPUT_TABLE
 from simulator.devices.bank import ILLEGAL_VALUE, Bank, Faults, Refusal
-from simulator.devices.converter import Control
+from simulator.devices.converter import TimedSetpoint
 from simulator.devices.physics import NOMINAL_V, Battery, Hybrid, Inverter
 
 INPUT = INPUT_TABLE
@@ -95,7 +95,7 @@ class Maker(Bank, ABC):
         return int.from_bytes(octets, signed=self._settings[address][1][0] < 0)
 
 
-def hold(control: Control, watts: float | None, timer_s: float | None = 0.0) -> None:
+def hold(control: TimedSetpoint, watts: float | None, timer_s: float | None = 0.0) -> None:
     """None for `watts` ends the control, and for `timer_s` lets the timer run on."""
     timer_s = control.remaining_s if timer_s is None else timer_s
     control.set((watts or 0.0) / 1e3, watts is not None, timer_s, None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from protocol.sunspec import END, MARKER, POINTS, Model, Point
+from protocol.sunspec import END, MARKER, POINTS, Point, SunSpecModel
 from simulator.devices.bank import Faults, Refusal
 from simulator.devices.physics import Battery, Device, Hybrid, Inverter, Meter
 from simulator.devices.sunspec import controls
@@ -140,7 +140,7 @@ class SunSpecBank(Readout):
         self.models = {}
         for number in chain:
             body = [0] * faults.filler if number == FILLER else blank(number)
-            self.models[number] = Model(number, self._base + len(words), len(body))
+            self.models[number] = SunSpecModel(number, self._base + len(words), len(body))
             words += [number, faults.common_length if number == 1 else len(body), *body]
         words += {"marker": [END, 0], "zero": [0], "none": []}[faults.end]
         self.words = dict(enumerate(words, self._base))

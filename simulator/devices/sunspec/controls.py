@@ -6,10 +6,10 @@ This is the device's reading of the standard, written apart from the gateway's d
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from protocol.sunspec import POINTS, Model, Point
+from protocol.sunspec import POINTS, Point, SunSpecModel
 from protocol.sunspec.points import PointType
 from simulator.devices.bank import ILLEGAL_VALUE, Bank, Refusal
-from simulator.devices.converter import Control, Converter
+from simulator.devices.converter import Converter, TimedSetpoint
 from simulator.devices.physics import Battery
 
 PERCENT_EXPONENT = -2
@@ -20,7 +20,7 @@ class Binding:
     """Ties a device's control to registers. A write to any of them starts its timer again."""
 
     bank: Bank
-    control: Control
+    control: TimedSetpoint
     points: list[Point]
     enable: Point
     timer: Point
@@ -66,7 +66,7 @@ class Binding:
 class _Block:
     """The points of one model whose names start alike, all set to zero."""
 
-    def __init__(self, bank: Bank, model: Model, *stems: str) -> None:
+    def __init__(self, bank: Bank, model: SunSpecModel, *stems: str) -> None:
         self._bank = bank
         self.points = {
             name: point
@@ -81,7 +81,7 @@ class _Block:
 
     def bind(
         self,
-        control: Control,
+        control: TimedSetpoint,
         enable: str,
         timer: str,
         value: Callable[[], float],
@@ -95,7 +95,7 @@ class _Block:
         )
 
 
-def limit_123(bank: Bank, model: Model, device: Converter) -> Binding:
+def limit_123(bank: Bank, model: SunSpecModel, device: Converter) -> Binding:
     block = _Block(bank, model, "WMaxLim")
     bank.put(block.points["WMaxLimPct"], 100)
     return block.bind(
@@ -106,7 +106,7 @@ def limit_123(bank: Bank, model: Model, device: Converter) -> Binding:
     )
 
 
-def vars_123(bank: Bank, model: Model, device: Converter) -> Binding:
+def vars_123(bank: Bank, model: SunSpecModel, device: Converter) -> Binding:
     block = _Block(bank, model, "VAr")
 
     def kvar() -> float:
@@ -117,7 +117,7 @@ def vars_123(bank: Bank, model: Model, device: Converter) -> Binding:
     return block.bind(device.q_control, "VArPct_Ena", "VArPct_RvrtTms", kvar)
 
 
-def target_124(bank: Bank, model: Model, device: Battery) -> Binding:
+def target_124(bank: Bank, model: SunSpecModel, device: Battery) -> Binding:
     block = _Block(bank, model, "StorCtl", "OutWRte", "InWRte", "InOut", "ChaGriSet")
 
     def kw() -> float:
@@ -137,7 +137,7 @@ def target_124(bank: Bank, model: Model, device: Battery) -> Binding:
     return binding
 
 
-def control_704(bank: Bank, model: Model, device: Converter, stem: str) -> Binding:
+def control_704(bank: Bank, model: SunSpecModel, device: Converter, stem: str) -> Binding:
     """`stem` is WMaxLimPct, WSet or VarSet."""
     block = _Block(bank, model, stem)
     if stem == "WMaxLimPct":
@@ -191,7 +191,9 @@ def solaredge(bank: Bank, device: Converter) -> list[Binding]:
         bank.put(_vendor(address), value)
     bank.put(timer, 60)
 
-    def bind(control: Control, addresses: tuple[int, int, int, int], *others: Point) -> Binding:
+    def bind(
+        control: TimedSetpoint, addresses: tuple[int, int, int, int], *others: Point
+    ) -> Binding:
         setpoint, revert, up, down = map(_vendor, addresses)
 
         def kw(point: Point) -> float:

@@ -3,7 +3,7 @@
 import itertools
 import math
 
-from protocol.sunspec import Model, Point
+from protocol.sunspec import Point, SunSpecModel
 from simulator.devices.bank import Bank, Faults
 from simulator.devices.converter import Converter
 from simulator.devices.physics import NOMINAL_V, Battery, Device, Hybrid, Inverter
@@ -29,7 +29,7 @@ class Readout(Bank):
     def __init__(self, device: Device, faults: Faults | None) -> None:
         super().__init__({}, faults)
         self.device = device
-        self.models: dict[int, Model] = {}
+        self.models: dict[int, SunSpecModel] = {}
         self._points: dict[tuple[int, str], Point] = {}
         self._source = 0  # the model that it is measured by
         self._wobble = itertools.cycle((0, 1))

@@ -9,15 +9,21 @@ from controller.grid.flow.elimination import dot
 from controller.grid.flow.sensitivities import moved, respond
 from controller.jit import kernel, kernel_in_place
 from controller.realtime.estimation.estimate import Estimate
-from controller.realtime.pricing.planning.anchoring import read
-from controller.realtime.pricing.planning.limits import BALANCE, Layout, Limits, broken, row_change
+from controller.realtime.pricing.planning.duals import PricingProblem, scratch
+from controller.realtime.pricing.planning.limits import (
+    BALANCE,
+    Limits,
+    RowLayout,
+    broken,
+    row_change,
+)
+from controller.realtime.pricing.planning.linearisation import read
 from controller.realtime.pricing.planning.plan import planned_move
 from controller.realtime.pricing.planning.response import NOTICEABLE
-from controller.realtime.pricing.planning.saddle import Model, scratch
 
 
 @kernel
-def headroom(model: Model, layout: Layout, estimate: Estimate) -> Floats:
+def headroom(problem: PricingProblem, layout: RowLayout, estimate: Estimate) -> Floats:
     """Each output may rise to its plan, and then by its share of what is left.
 
     What is left is the largest common share of their unused rating that the uncurtailed
@@ -27,16 +33,16 @@ def headroom(model: Model, layout: Layout, estimate: Estimate) -> Floats:
     wait for the price to find an owner's threshold. PV whose threshold is still being felt for is
     held in the same way.
     """
-    limits, fleet, owners = model.limits, model.fleet, model.owners
+    limits, fleet, owners = problem.limits, problem.fleet, problem.owners
     room_mw = np.zeros(len(fleet))
-    rises, unknowns = scratch(model)
+    rises, unknowns = scratch(problem)
     for i in range(len(fleet)):
         inverter, planned_mw = fleet[i], owners[i].plan_mva.real
         uncurtailed = planned_mw >= inverter.p_max_mw - NOTICEABLE * inverter.rating_mva
         if inverter.is_pv and inverter.controls_p and uncurtailed and owners[i].own_price.real <= 0:
             room_mw[i] = max(0.0, inverter.rating_mva - planned_mw)
         rises[i] = room_mw[i]
-    respond(model.slopes, rises, unknowns)
+    respond(problem.slopes, rises, unknowns)
 
     share = 1.0
     for r in range(len(limits.rows) + BALANCE):
@@ -47,7 +53,7 @@ def headroom(model: Model, layout: Layout, estimate: Estimate) -> Floats:
             if left > -row.margin or change * limits.duals[r] > 0:
                 share = min(share, max(0.0, left + row.allowance) / abs(change))
     if len(estimate.currents):
-        planned, risen = planned_move(model, estimate.flow), moved(estimate.flow, unknowns)
+        planned, risen = planned_move(problem, estimate.flow), moved(estimate.flow, unknowns)
         for b in range(len(estimate.currents)):
             row = limits.rows[len(estimate.v_pu) + b]
             if row.reach != 0:
@@ -57,8 +63,8 @@ def headroom(model: Model, layout: Layout, estimate: Estimate) -> Floats:
     cuts, binds = broken(limits, 0.0), _binds(limits)
     for i in range(len(fleet)):
         rise_mw = owners[i].plan_mva.real + share * room_mw[i] - fleet[i].p_mw
-        doubtful = binds and owners[i].c_least > 0 and not owners[i].shown
-        if not (fleet[i].is_pv and (cuts or doubtful)):
+        threshold_unknown = binds and owners[i].c_least > 0 and not owners[i].threshold_known
+        if not (fleet[i].is_pv and (cuts or threshold_unknown)):
             rise_mw = max(rise_mw, 0.0)
         owners[i].ceiling_mw = fleet[i].p_mw + rise_mw
         room_mw[i] = rise_mw if fleet[i].controls_p else math.nan

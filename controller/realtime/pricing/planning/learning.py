@@ -12,7 +12,7 @@ from controller.arrays import Records
 from controller.grid.flow.elimination import dot
 from controller.grid.flow.powerflow import magnitude
 from controller.jit import kernel, kernel_in_place
-from controller.realtime.pricing.planning.response import NOTICEABLE, dear, explain
+from controller.realtime.pricing.planning.response import NOTICEABLE, explain, has_tariff
 
 MIN_SLOPE, MAX_SLOPE = 1e-7, 1e3  # MW for each unit of price
 SURPRISE = 3.0  # A guess this far above q's least slope makes β mild, and the next step free.
@@ -140,7 +140,7 @@ def _learn_p(owner: np.record, inverter: np.record, reading: np.record, least: f
         else:
             owner.c_up, owner.c_down = threshold, max(owner.c_down, -threshold)
     if inverter.is_pv:
-        owner.shown |= free
+        owner.threshold_known |= free
         _bracket(owner, alpha, -step_mw, saturated, surprised)
 
 
@@ -166,9 +166,9 @@ def _bracket(
     span = owner.last_preferred_mw / owner.slope_p
     if owner.c_most > owner.c_least:
         beyond = owner.c_down < owner.c_least or owner.c_down + span > owner.c_most
-        if beyond or not owner.shown:
+        if beyond or not owner.threshold_known:
             owner.c_down, span = owner.c_least, owner.c_most - owner.c_least
-    elif not owner.shown:
+    elif not owner.threshold_known:
         span = max(span, REACH * owner.c_least)
     owner.slope_p = _bounded(owner.last_preferred_mw / span)
 
@@ -182,12 +182,12 @@ def _share_tariff(owners: Records, fleet: Records) -> None:
             fleet[k].is_pv
             and known.last.free
             and known.earlier.free
-            and dear(known, fleet[k].rating_mva / known.slope_p)
+            and has_tariff(known, fleet[k].rating_mva / known.slope_p)
         ):
             for i in range(len(owners)):
                 owner = owners[i]
                 fits = owner.c_least < known.c_down < (owner.c_most or math.inf)
-                if fleet[i].is_pv and fits and not (owner.shown or owner.guessed):
+                if fleet[i].is_pv and fits and not (owner.threshold_known or owner.guessed):
                     owner.c_down, owner.slope_p, owner.guessed = known.c_down, known.slope_p, True
             return
 

@@ -12,7 +12,7 @@ import numpy as np
 from controller.arrays import Complexes, Floats, Indices, Records, record_type
 from controller.grid.distances import from_substations, nearest_sensors
 from controller.grid.flow.elimination import dot
-from controller.grid.flow.gauges import ENTRY, TERM, Gauges, gather
+from controller.grid.flow.measurements import ENTRY, TERM, LinearMeasurements, gather
 from controller.grid.model import join
 from controller.grid.network import Grid
 from controller.jit import kernel_in_place
@@ -21,12 +21,12 @@ from controller.settings.control import ControlSettings
 EXPORT_CAP, BALANCE = -2, -1
 EXPORT_MARGIN = 0.002  # of the installed rating
 
-TWINS = 6  # how many of its nearest ports a port is compared with, on three phases
+NEIGHBOUR_ROWS = 6  # how many of its nearest ports a port is compared with, on three phases
 
 ROW = record_type(
     first=np.uint32,  # its entries are `first` up to `last`
     last=np.uint32,
-    gauge=np.uint32,  # what it reads
+    measurement=np.uint32,  # what it reads
     group=np.uint32,  # Rows of one group are moved the same way by any one inverter.
     value=float,  # now
     predicted=float,  # under the present duals
@@ -56,24 +56,27 @@ class Limits(NamedTuple):
     max_reward: float
 
 
-class Layout(NamedTuple):
+class RowLayout(NamedTuple):
     """What the rows are made from, and which are nearly the same."""
 
-    gauges: Gauges
+    measurements: LinearMeasurements
     regulators: Indices  # the tap changers that have a row
-    twins: Indices  # pairs of voltage rows
+    neighbour_rows: Indices  # pairs of voltage rows
 
 
-def build_limits(grid: Grid, settings: ControlSettings) -> tuple[Limits, Layout]:
+def build_limits(grid: Grid, settings: ControlSettings) -> tuple[Limits, RowLayout]:
     model = grid.model
     regulators = [t for t, changer in enumerate(model.tap_changers) if changer.band]
     ports, branches = len(model.port_bus), len(model.branches.elements)
-    gauges = _end_to_end(model.voltages, model.currents, model.regulated)
+    measurements = _end_to_end(model.voltages, model.currents, model.regulated)
     rows = np.zeros(ports + branches + len(regulators) + 2, ROW)
     voltage, loading, bands, export = np.split(rows, [ports, ports + branches, len(rows) - 2])
-    voltage["gauge"], loading["gauge"] = np.arange(ports), ports + 2 * np.arange(branches)
-    bands["gauge"] = ports + 2 * branches + np.array(regulators, dtype=np.int64)
-    sizes = np.append(np.diff(gauges.start), 0)[rows["gauge"]]
+    voltage["measurement"], loading["measurement"] = (
+        np.arange(ports),
+        ports + 2 * np.arange(branches),
+    )
+    bands["measurement"] = ports + 2 * branches + np.array(regulators, dtype=np.int64)
+    sizes = np.append(np.diff(measurements.start), 0)[rows["measurement"]]
     sizes[:ports] *= grid.v_max_pu < np.inf
     sizes[EXPORT_CAP:] = 2 * len(grid.circuit.sources)
     rows["last"] = np.cumsum(sizes)
@@ -95,7 +98,7 @@ def build_limits(grid: Grid, settings: ControlSettings) -> tuple[Limits, Layout]
     loading["margin"] = settings.loading_margin
     loading["tolerance"] = 2e-4
     heaviest, terms = np.zeros(branches), model.currents.terms
-    np.maximum.at(heaviest, terms["gauge"] // 2, np.abs(terms["weight"]))
+    np.maximum.at(heaviest, terms["measurement"] // 2, np.abs(terms["weight"]))
     loading["dual_per_price"] = 1 / np.maximum(heaviest * model.branches.impedance_pu, 1e-12)
 
     installed_mva = grid.rating_mva.sum()
@@ -108,7 +111,7 @@ def build_limits(grid: Grid, settings: ControlSettings) -> tuple[Limits, Layout]
     entries, prices = np.zeros(rows["last"][-1], ENTRY), (settings.max_charge, settings.max_reward)
     return (
         Limits(rows, entries, np.zeros(len(rows)), *map(float, prices)),
-        Layout(gauges, np.array(regulators, dtype=np.uint32), _twins(grid)),
+        RowLayout(measurements, np.array(regulators, dtype=np.uint32), _neighbour_rows(grid)),
     )
 
 
@@ -124,22 +127,22 @@ def row_names(grid: Grid) -> list[Any]:
     ]
 
 
-def _end_to_end(*several: Gauges) -> Gauges:
+def _end_to_end(*several: LinearMeasurements) -> LinearMeasurements:
     tables, count = [], 0
-    for gauges in several:
-        tables.append(gauges.terms.copy())
-        tables[-1]["gauge"] += count
-        count += len(gauges.start) - 1
+    for measurements in several:
+        tables.append(measurements.terms.copy())
+        tables[-1]["measurement"] += count
+        count += len(measurements.start) - 1
     return gather(join(tables, TERM), count)
 
 
-def _twins(grid: Grid) -> Indices:
+def _neighbour_rows(grid: Grid) -> Indices:
     """Neighbours among the ports that have limits: on a balanced network, along each branch."""
     if grid.model.balanced:
         pairs = grid.model.buses.edges
     else:
         limited = grid.bus_nodes
-        nearest = nearest_sensors(grid, limited, TWINS).sensor[limited]
+        nearest = nearest_sensors(grid, limited, NEIGHBOUR_ROWS).sensor[limited]
         own, rank = np.nonzero(nearest >= 0)
         pairs = np.column_stack([limited[own], limited[nearest[own, rank]]])
     return np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]]), axis=0).astype(np.uint32)

@@ -7,8 +7,13 @@ import numpy as np
 
 from controller.grid.flow.powerflow import magnitude
 from controller.jit import kernel, kernel_in_place
+from controller.realtime.pricing.planning.duals import (
+    PricingProblem,
+    priced_rows,
+    row_prices,
+    scratch,
+)
 from controller.realtime.pricing.planning.response import NOTICEABLE, planned_change, predict
-from controller.realtime.pricing.planning.saddle import Model, priced_rows, row_prices, scratch
 
 NEW_EFFECTS = 16  # worked out in one tick, at the cost of a solve each
 ROOM_PU = 0.01  # Vars are rewarded for a low reading only while all others have this much room.
@@ -16,42 +21,42 @@ LEAST_PRICE, HALVINGS = 1e-6, 30
 
 
 @kernel
-def obey_own_readings(model: Model, ports: int) -> bool:
+def obey_own_readings(problem: PricingProblem, ports: int) -> bool:
     """Set each owner's `own_price` for the plan that there is. Says whether any has changed."""
-    limits, fleet, owners = model.limits, model.fleet, model.owners
+    limits, fleet, owners = problem.limits, problem.fleet, problem.owners
     wanted = False
     for i in range(len(fleet)):
-        wanted |= owners[i].own_price != 0 or _excess_pu(model, i) != 0
+        wanted |= owners[i].own_price != 0 or _excess_pu(problem, i) != 0
     if not wanted:
         return False
     crowded = False
     for r in range(ports):
         row = limits.rows[r]
         crowded |= row.reach != 0 and row.predicted > row.high - ROOM_PU
-    common, unknowns = scratch(model)
-    rows, duals = priced_rows(model, 0, len(limits.rows))
-    row_prices(model, rows, duals, common, unknowns)
+    common, unknowns = scratch(problem)
+    rows, duals = priced_rows(problem, 0, len(limits.rows))
+    row_prices(problem, rows, duals, common, unknowns)
 
     effects, budget = np.empty_like(common), NEW_EFFECTS
     for i in range(len(fleet)):
         owner, inverter = owners[i], fleet[i]
-        if owner.own_effect == 0 and _excess_pu(model, i) != 0 and budget:
+        if owner.own_effect == 0 and _excess_pu(problem, i) != 0 and budget:
             row_prices(
-                model, np.full(1, np.int64(inverter.own_port)), np.ones(1), effects, unknowns
+                problem, np.full(1, np.int64(inverter.own_port)), np.ones(1), effects, unknowns
             )
             owner.own_effect, budget = effects[i], budget - 1
         if inverter.own_pu > 0 or (inverter.own_pu < 0 and not crowded):
-            owner.own_price = _own_price(model, i, common[i])
+            owner.own_price = _own_price(problem, i, common[i])
         else:
             owner.own_price = 0j
     return True
 
 
 @kernel_in_place
-def _excess_pu(model: Model, i: int) -> float:
+def _excess_pu(problem: PricingProblem, i: int) -> float:
     """How far the plan leaves an inverter's own reading above its bounds, or below if negative."""
-    inverter = model.fleet[i]
-    row = model.limits.rows[inverter.own_port]
+    inverter = problem.fleet[i]
+    row = problem.limits.rows[inverter.own_port]
     reading_pu = row.predicted + inverter.own_pu
     if inverter.own_pu > 0:
         return float(max(reading_pu - row.high, 0.0))
@@ -59,9 +64,9 @@ def _excess_pu(model: Model, i: int) -> float:
 
 
 @kernel_in_place
-def _own_price(model: Model, i: int, common: complex) -> complex:
+def _own_price(problem: PricingProblem, i: int, common: complex) -> complex:
     """The least price along its own R + jX that brings the reading back, or does all it can."""
-    owner, inverter, limits = model.owners[i], model.fleet[i], model.limits
+    owner, inverter, limits = problem.owners[i], problem.fleet[i], problem.limits
     row, effect = limits.rows[inverter.own_port], owner.own_effect
     if effect == 0:
         return 0j

@@ -6,28 +6,28 @@ import numpy as np
 
 from controller.arrays import Complexes, Records
 from controller.grid.flow.circuit import Flow
-from controller.grid.flow.gauges import direction
+from controller.grid.flow.measurements import direction
 from controller.grid.flow.powerflow import magnitude
 from controller.grid.flow.sensitivities import moved, respond
 from controller.jit import kernel, kernel_in_place
 from controller.realtime.estimation.estimate import Estimate
 from controller.realtime.pricing.balancing import Balance
-from controller.realtime.pricing.planning.anchoring import anchor, group_count, read
-from controller.realtime.pricing.planning.limits import BALANCE, Layout, broken, row_change
-from controller.realtime.pricing.planning.own_readings import obey_own_readings
-from controller.realtime.pricing.planning.response import (
-    dear,
-    planned_change,
-    saturating_price,
-    set_damping,
-)
-from controller.realtime.pricing.planning.saddle import (
+from controller.realtime.pricing.planning.duals import (
     ROUND_ITERATIONS,
-    Model,
+    PricingProblem,
     priced_rows,
     row_prices,
     scratch,
-    settle,
+    solve_duals,
+)
+from controller.realtime.pricing.planning.limits import BALANCE, RowLayout, broken, row_change
+from controller.realtime.pricing.planning.linearisation import group_count, linearise_limits, read
+from controller.realtime.pricing.planning.own_readings import obey_own_readings
+from controller.realtime.pricing.planning.response import (
+    has_tariff,
+    planned_change,
+    saturating_price,
+    set_damping,
 )
 
 # The share of the worst-case curvature that is used as damping. Over a half is stable.
@@ -42,46 +42,48 @@ FAR_AWAY = 10.0  # An inverter that sees less than this part of a limit's price 
 
 @kernel
 def plan(
-    model: Model,
-    layout: Layout,
+    problem: PricingProblem,
+    layout: RowLayout,
     sources: Records,
     estimate: Estimate,
     balance: Balance,
     max_iterations: int,
     rise: float,
 ) -> int:
-    """Leave the duals in `model.limits` and the steps in `model.owners`. Gives the iterations.
+    """Leave the duals in `problem.limits` and the steps in `problem.owners`. Gives the iterations.
 
     `rise` is the jump in sun to make room for, as a share of the rating.
     """
-    useful_price = FAR_AWAY * saturating_price(model.owners, model.fleet)
-    anchor(model.limits, layout, sources, model.slopes, estimate, balance, useful_price)
-    _mind_calm(model)
-    _reserve(model, len(estimate.v_pu), rise)
+    useful_price = FAR_AWAY * saturating_price(problem.owners, problem.fleet)
+    linearise_limits(
+        problem.limits, layout, sources, problem.slopes, estimate, balance, useful_price
+    )
+    _set_var_anchor(problem)
+    _reserve(problem, len(estimate.v_pu), rise)
     spent = 0
     for revision in range(REVISIONS + 1):
-        level = _price_level(model)
-        _damp(model, len(estimate.v_pu), len(estimate.loading), level)
-        spent += settle(model, max(max_iterations - spent, max_iterations // 3))
+        level = _price_level(problem)
+        _damp(problem, len(estimate.v_pu), len(estimate.loading), level)
+        spent += solve_duals(problem, max(max_iterations - spent, max_iterations // 3))
         if revision == REVISIONS:
             break
-        obeyed = obey_own_readings(model, len(estimate.v_pu))
-        stiff = spent + ROUND_ITERATIONS > max_iterations and _price_level(model) > 2.0 * level
-        doubted = revision == 0 and _mind_doubts(model, len(estimate.v_pu))
-        if not (_mind_currents(model, layout, estimate) or obeyed or stiff or doubted):
+        obeyed = obey_own_readings(problem, len(estimate.v_pu))
+        stiff = spent + ROUND_ITERATIONS > max_iterations and _price_level(problem) > 2.0 * level
+        guarded = revision == 0 and _allow_for_unknown_thresholds(problem, len(estimate.v_pu))
+        if not (_tighten_current_bounds(problem, layout, estimate) or obeyed or stiff or guarded):
             break
     return spent
 
 
 @kernel_in_place
-def _mind_calm(model: Model) -> None:
+def _set_var_anchor(problem: PricingProblem) -> None:
     """While all is calm, a plan for vars starts mostly from the last one and not from the reading.
 
     Late set-points would otherwise keep up as many rival sequences of plans as they are late.
     """
-    upset = broken(model.limits, 2.0)
-    for i in range(len(model.owners)):
-        owner, q_mvar = model.owners[i], model.fleet[i].q_mvar
+    upset = broken(problem.limits, 2.0)
+    for i in range(len(problem.owners)):
+        owner, q_mvar = problem.owners[i], problem.fleet[i].q_mvar
         if upset or math.isnan(owner.ceiling_mw):
             owner.calm_ticks = 0
         kept = 1.0 - 1.0 / _stiffening(owner)
@@ -94,49 +96,51 @@ def _stiffening(owner: np.record) -> float:
 
 
 @kernel
-def _reserve(model: Model, ports: int, rise: float) -> None:
+def _reserve(problem: PricingProblem, ports: int, rise: float) -> None:
     """Where energy is dear, have vars make room for a rise in sun before it comes.
 
     That room is worth a small part of what a curtailed MWh is, so it curtails nobody.
     """
-    rises, unknowns = scratch(model)
+    rises, unknowns = scratch(problem)
     worth, count = 0.0, 0
     for i in range(len(rises)):
-        inverter, rises[i] = model.fleet[i], 0j
+        inverter, rises[i] = problem.fleet[i], 0j
         if inverter.sunny and inverter.controls_p and inverter.p_max_mw > 0:
             unused_mw = max(inverter.rating_mva - inverter.p_max_mw, 0.0)
             rises[i] = min(rise * inverter.rating_mva, unused_mw)
-            if dear(model.owners[i], inverter.rating_mva / model.owners[i].slope_q):  # its last var
-                worth, count = worth + model.owners[i].c_down, count + 1
+            if has_tariff(
+                problem.owners[i], inverter.rating_mva / problem.owners[i].slope_q
+            ):  # its last var
+                worth, count = worth + problem.owners[i].c_down, count + 1
     if count:
-        respond(model.slopes, rises, unknowns)
+        respond(problem.slopes, rises, unknowns)
     for r in range(ports):
-        row = model.limits.rows[r]
-        row.reserve = max(row_change(model.limits, r, unknowns), 0.0) if count else 0.0
+        row = problem.limits.rows[r]
+        row.reserve = max(row_change(problem.limits, r, unknowns), 0.0) if count else 0.0
         row.reserve_dual = RESERVE_SHARE * worth / max(count, 1) * row.dual_per_price
 
 
 @kernel
-def planned_move(model: Model, flow: Flow) -> Complexes:
+def planned_move(problem: PricingProblem, flow: Flow) -> Complexes:
     """How each node's voltage moves if the owners follow the plan."""
-    changes, unknowns = scratch(model)
+    changes, unknowns = scratch(problem)
     for i in range(len(changes)):
-        changes[i] = planned_change(model.owners[i], model.fleet[i])
-    respond(model.slopes, changes, unknowns)
+        changes[i] = planned_change(problem.owners[i], problem.fleet[i])
+    respond(problem.slopes, changes, unknowns)
     return moved(flow, unknowns)
 
 
 @kernel
-def _mind_currents(model: Model, layout: Layout, estimate: Estimate) -> bool:
+def _tighten_current_bounds(problem: PricingProblem, layout: RowLayout, estimate: Estimate) -> bool:
     """A row sees only the part of a change that lies along the current, and vars may lie across.
 
     So where the planned current is too large all the same, the row's bounds close in by that part.
     """
     if len(estimate.currents) == 0:
         return False
-    move, ports, narrowed = planned_move(model, estimate.flow), len(estimate.v_pu), False
+    move, ports, narrowed = planned_move(problem, estimate.flow), len(estimate.v_pu), False
     for b in range(len(estimate.currents)):
-        row, now = model.limits.rows[ports + b], estimate.currents[b]
+        row, now = problem.limits.rows[ports + b], estimate.currents[b]
         planned = direction(now) * (now + read(layout, row, move, estimate.flow))
         if row.reach != 0 and magnitude(planned) > row.limit_high - row.margin / 2:
             room = math.sqrt(max((row.limit_high - row.margin) ** 2 - planned.imag**2, 0.0))
@@ -147,28 +151,33 @@ def _mind_currents(model: Model, layout: Layout, estimate: Estimate) -> bool:
 
 
 @kernel
-def _mind_doubts(model: Model, ports: int) -> bool:
+def _allow_for_unknown_thresholds(problem: PricingProblem, ports: int) -> bool:
     """An owner whose tariff is still being felt for may curtail all where a part was planned.
 
     That raises the voltage of the other phases, so their bounds close in by as much. What an
     owner gives up only to make room for vars does not count.
     """
-    fleet, narrowed = model.fleet, False
-    falls, unknowns = scratch(model)
+    fleet, narrowed = problem.fleet, False
+    falls, unknowns = scratch(problem)
     for group in range(group_count(fleet)):
-        doubtful = False
+        threshold_unknown = False
         for i in range(len(fleet)):
-            owner, p_mw = model.owners[i], model.owners[i].plan_mva.real
+            owner, p_mw = problem.owners[i], problem.owners[i].plan_mva.real
             falls[i] = 0j
-            if fleet[i].group == group and owner.c_least > 0 and not owner.shown and p_mw > 0:
+            if (
+                fleet[i].group == group
+                and owner.c_least > 0
+                and not owner.threshold_known
+                and p_mw > 0
+            ):
                 circle_mw = math.sqrt(max(fleet[i].rating_mva ** 2 - owner.plan_mva.imag**2, 0.0))
                 most_mw = max(min(fleet[i].p_max_mw, circle_mw), p_mw)
                 chance = min(CAUTION * (1.0 - p_mw / most_mw), 1.0)
-                falls[i], doubtful = -chance * p_mw, doubtful or chance > 0
-        if doubtful:
-            respond(model.slopes, falls, unknowns)
+                falls[i], threshold_unknown = -chance * p_mw, threshold_unknown or chance > 0
+        if threshold_unknown:
+            respond(problem.slopes, falls, unknowns)
             for r in range(ports):
-                row, rise_pu = model.limits.rows[r], row_change(model.limits, r, unknowns)
+                row, rise_pu = problem.limits.rows[r], row_change(problem.limits, r, unknowns)
                 if row.reach != 0 and rise_pu > row.tolerance:
                     row.high = max(row.high - rise_pu, row.low)
                     narrowed |= row.predicted > row.high
@@ -176,11 +185,11 @@ def _mind_doubts(model: Model, ports: int) -> bool:
 
 
 @kernel
-def _price_level(model: Model) -> float:
+def _price_level(problem: PricingProblem) -> float:
     """The mean size of the prices that the limits' duals now make."""
-    prices, unknowns = scratch(model)
-    rows, duals = priced_rows(model, 0, len(model.limits.rows) + BALANCE)
-    row_prices(model, rows, duals, prices, unknowns)
+    prices, unknowns = scratch(problem)
+    rows, duals = priced_rows(problem, 0, len(problem.limits.rows) + BALANCE)
+    row_prices(problem, rows, duals, prices, unknowns)
     level = 0.0
     for i in range(len(prices)):
         level += magnitude(prices[i]) / len(prices)
@@ -188,7 +197,7 @@ def _price_level(model: Model) -> float:
 
 
 @kernel
-def _damp(model: Model, ports: int, branches: int, price_level: float) -> None:
+def _damp(problem: PricingProblem, ports: int, branches: int, price_level: float) -> None:
     """Charge for moving, by the curvature that the linear model leaves out.
 
     Losses and loadings are quadratic in the flows. At a high price their gradients alone would
@@ -199,7 +208,7 @@ def _damp(model: Model, ports: int, branches: int, price_level: float) -> None:
     While all is calm that part grows, so that neighbours stop trading a burden for next to no gain.
     Other owners come to rest without that, and would only lag behind a slowly moving sun.
     """
-    limits, fleet = model.limits, model.fleet
+    limits, fleet = problem.limits, problem.fleet
     balance = limits.rows[BALANCE]
     uncurtailed_mw = balance.value
     for i in range(len(fleet)):
@@ -208,22 +217,22 @@ def _damp(model: Model, ports: int, branches: int, price_level: float) -> None:
     coming = min(shortfall_mw / balance.compliance, -balance.dual_min) if shortfall_mw > 0 else 0.0
     balancing_price = max(abs(limits.duals[BALANCE]), coming)
 
-    overloads, bend = priced_rows(model, ports, ports + branches)
+    overloads, bend = priced_rows(problem, ports, ports + branches)
     for i in range(len(overloads)):
         bend[i] = abs(bend[i]) * limits.rows[overloads[i]].reach
-    by_loading, unknowns = scratch(model)
+    by_loading, unknowns = scratch(problem)
     by_loading[:] = 0.0
     if len(overloads):
-        row_prices(model, overloads, bend, by_loading, unknowns)
+        row_prices(problem, overloads, bend, by_loading, unknowns)
 
     for i in range(len(fleet)):
-        node = fleet[i].node
+        port = fleet[i].first_port
         # The losses' Hessian is 2R, and a voltage row's reach bounds the sum of R's row.
-        for_losses = DAMPING * 2.0 * balancing_price * abs(limits.rows[node].reach)
-        owner = model.owners[i]
+        for_losses = DAMPING * 2.0 * balancing_price * abs(limits.rows[port].reach)
+        owner = problem.owners[i]
         for_losses_q = for_losses * _stiffening(owner)
         least = STIFFNESS * price_level / max(fleet[i].rating_mva, 1e-9)
-        if dear(owner, fleet[i].rating_mva / owner.slope_p):
+        if has_tariff(owner, fleet[i].rating_mva / owner.slope_p):
             least *= _stiffening(owner)
         for_p = max(least - for_losses - 1.0 / owner.slope_p, 0.0)
         for_q = max(least - for_losses_q - 1.0 / owner.slope_q, DAMPING * magnitude(by_loading[i]))
@@ -232,21 +241,21 @@ def _damp(model: Model, ports: int, branches: int, price_level: float) -> None:
 
 
 @kernel
-def published_prices(model: Model) -> tuple[Complexes, Complexes]:
+def published_prices(problem: PricingProblem) -> tuple[Complexes, Complexes]:
     """Each inverter's α + jβ for the limits and for balancing.
 
     Balancing carries the loss factors, μ·∂y/∂p and μ·∂y/∂q. The damping is priced in at the
     planned step, so that the owner, who knows nothing of it, chooses that very step.
     """
-    limits, fleet = model.limits, model.fleet
-    prices, unknowns = scratch(model)
+    limits, fleet = problem.limits, problem.fleet
+    prices, unknowns = scratch(problem)
     for_limits = np.empty(len(fleet), dtype=np.complex128)
     for_balancing = np.empty_like(for_limits)
 
-    rows, duals = priced_rows(model, 0, len(limits.rows) + BALANCE)
-    row_prices(model, rows, duals, prices, unknowns)
+    rows, duals = priced_rows(problem, 0, len(limits.rows) + BALANCE)
+    row_prices(problem, rows, duals, prices, unknowns)
     for i in range(len(fleet)):
-        owner = model.owners[i]
+        owner = problem.owners[i]
         move = owner.plan_mva - complex(fleet[i].p_mw, owner.from_mvar)
         losses = owner.damping_for_losses
         for_balancing[i] = complex(losses.real * move.real, losses.imag * move.imag)
@@ -257,8 +266,8 @@ def published_prices(model: Model) -> tuple[Complexes, Complexes]:
             1 / max(1.0, charge / limits.max_charge, reward / limits.max_reward)
         )
 
-    rows, duals = priced_rows(model, len(limits.rows) + BALANCE, len(limits.rows))
-    row_prices(model, rows, duals, prices, unknowns)
+    rows, duals = priced_rows(problem, len(limits.rows) + BALANCE, len(limits.rows))
+    row_prices(problem, rows, duals, prices, unknowns)
     for i in range(len(fleet)):
         for_balancing[i] += prices[i]
     return for_limits, for_balancing

@@ -41,7 +41,7 @@ OWNER = record_type(
     slope_q_known=bool,  # a free step has shown it
     c_least=float,  # PV: the highest α at which it curtailed nothing
     c_most=float,  # the lowest at which it curtailed all; 0 if there is none
-    shown=bool,  # PV: a free step has shown where its threshold is
+    threshold_known=bool,  # PV: a free step has shown where its threshold is
     guessed=bool,  # Another owner's tariff has been tried on it.
     last=STEP,
     earlier=STEP,
@@ -49,7 +49,7 @@ OWNER = record_type(
     last_mva=complex,  # its measured output
     stored_value=float,  # what a battery's thresholds include
 )
-COST = ("c_down", "c_up", "stored_value", "slope_p", "slope_q", "slope_q_known", "shown")
+COST = ("c_down", "c_up", "stored_value", "slope_p", "slope_q", "slope_q_known", "threshold_known")
 """What is known of an owner's cost, and so still holds after any pause."""
 
 
@@ -63,7 +63,7 @@ def new_owners(pv: Flags, settings: ControlSettings) -> Records:
 
 
 @kernel_in_place
-def dear(owner: np.record, price: float) -> bool:
+def has_tariff(owner: np.record, price: float) -> bool:
     """Whether its energy is worth far more than this."""
     return bool(owner.c_down > 10.0 * price)
 

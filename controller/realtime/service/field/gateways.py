@@ -11,9 +11,9 @@ from controller.realtime.service.field.intake import Intake
 from controller.realtime.service.field.presence import Presence
 from controller.realtime.service.routes import Routes
 from controller.realtime.tick import Controller, Tick
-from protocol.link import Link
 from protocol.messages import Status, decode, encode
 from protocol.topics import Topics
+from runtime.link import Link
 
 log = logging.getLogger(__name__)
 

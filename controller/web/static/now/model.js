@@ -50,7 +50,7 @@ export function join(network, live, orders) {
     device.state ??= "silent";
     if (device.state === "fallback" && (handedOver.has(null) || handedOver.has(device.name))) device.state = "ordered";
     device.troubled = Boolean(STATES[device.state].troubled);
-    device.port = ports[device.node];
+    device.port = ports[device.first_port];
     nodes[device.port.node].devices.push(device);
     if (device.kind === "meter") device.alpha = device.beta = null;
     if (device.kind !== "pv") device.available_kw = null;

@@ -4,9 +4,9 @@ import functools
 
 from controller.grid.network import load_grid
 from controller.settings.network import Changes
+from rigs.bench import run
 from simulator.inputs.profile_file import read_profile
 from simulator.inputs.scenario import Imperfections
-from tests.bench import run
 
 FEEDERS = {
     "European LV": ("LVTestCase/Master.dss", 7.0, (0.9, 1.1)),

@@ -4,6 +4,6 @@
 are, and says what is wrong with them, by what `certificates` reads in them.
 """
 
-from protocol.link.link import Link, Receiver
+from runtime.link.link import Link, Receiver
 
 __all__ = ["Link", "Receiver"]

@@ -22,10 +22,10 @@ UNUSUAL = 3.0  # times the largest shift that the feeder's loads have lately mad
 WARM_TICKS, MEMORY_TICKS = 24, 720
 
 
-class ModelJudge:
+class MismatchDetector:
     def __init__(self, grid: Grid, sensors: Records, nearest: Nearest) -> None:
         self._grid, self._sensors = grid, sensors
-        self._depth_pu = from_substations(grid)[0][sensors["node"]]
+        self._depth_pu = from_substations(grid)[0][sensors["port"]]
         self._first_below = [nearest.sensor[each.port, 0] for each in grid.model.tap_changers]
         self._least_pu = LEAST_SHIFT_PU + CAPACITOR_PU * bool(grid.model.switched_mvar)
         self._last = np.full((2, len(sensors)), np.nan)  # each sensor's residual, and the model
@@ -84,7 +84,7 @@ class ModelJudge:
         return text if self._event else None
 
     def _place(self, sensor: int) -> str:
-        return self._grid.node_name(int(self._sensors[sensor].node))
+        return self._grid.node_name(int(self._sensors[sensor].port))
 
 
 @kernel
@@ -98,7 +98,7 @@ def _survey(
     """
     largest, worst, odd = np.zeros(WITNESSES), 0, False
     for i in range(len(sensors)):
-        sensor, modelled_pu = sensors[i], model_pu[sensors[i].node]
+        sensor, modelled_pu = sensors[i], model_pu[sensors[i].port]
         change_pu = sensor.believed_pu - last[0, i]
         shift_pu[i] = 0.0 if np.isnan(change_pu) else change_pu
         size_pu = abs(shift_pu[i]) - MODEL_SHARE * abs(modelled_pu - last[1, i])

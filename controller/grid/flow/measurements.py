@@ -1,4 +1,4 @@
-"""What can be read from a solution. Each gauge is a weighted sum of the nodes' voltages.
+"""What can be read from a solution. Each measurement is a weighted sum of the nodes' voltages.
 
 That covers the voltage across a port, the current in a conductor as a share of its rating, and the
 compensated voltage that a regulator goes by.
@@ -13,7 +13,9 @@ from controller.grid.flow.circuit import Flow
 from controller.grid.flow.powerflow import magnitude
 from controller.jit import kernel, kernel_in_place
 
-TERM = record_type(weight=complex, node="uint32", tap="uint16", power="uint16", gauge="uint32")
+TERM = record_type(
+    weight=complex, node="uint32", tap="uint16", power="uint16", measurement="uint32"
+)
 """The weight goes with that tap's ratio to the power −`power`."""
 
 
@@ -21,25 +23,27 @@ ENTRY = record_type(weight=complex, node="uint32")
 """One entry of a gradient: its weight on a node's two unknowns."""
 
 
-class Gauges(NamedTuple):
-    """The terms of gauge g are `start[g]` up to `start[g + 1]`."""
+class LinearMeasurements(NamedTuple):
+    """The terms of measurement g are `start[g]` up to `start[g + 1]`."""
 
     start: Indices
     terms: Records
 
 
-def terms(gauge: Any, node: Any, weight: Any, tap: Any = 0, power: Any = 0) -> Records:
+def terms(measurement: Any, node: Any, weight: Any, tap: Any = 0, power: Any = 0) -> Records:
     """A table of terms, from arrays that broadcast."""
-    columns = np.broadcast_arrays(weight, node, tap, power, gauge)
+    columns = np.broadcast_arrays(weight, node, tap, power, measurement)
     table = np.zeros(columns[0].size, TERM)
     for name, column in zip(TERM.names or (), columns, strict=True):
         table[name] = column.ravel()
     return table
 
 
-def gather(table: Records, count: int) -> Gauges:
-    table = table[np.argsort(table["gauge"], kind="stable")]
-    return Gauges(np.searchsorted(table["gauge"], np.arange(count + 1)).astype(np.uint32), table)
+def gather(table: Records, count: int) -> LinearMeasurements:
+    table = table[np.argsort(table["measurement"], kind="stable")]
+    return LinearMeasurements(
+        np.searchsorted(table["measurement"], np.arange(count + 1)).astype(np.uint32), table
+    )
 
 
 @kernel_in_place
@@ -51,35 +55,39 @@ def weight_now(term: np.record, ratio: Floats) -> complex:
 
 
 @kernel_in_place
-def phasor(gauges: Gauges, gauge: int, v: Complexes, ratio: Floats) -> complex:
+def phasor(
+    measurements: LinearMeasurements, measurement: int, v: Complexes, ratio: Floats
+) -> complex:
     total = 0j
-    for t in range(gauges.start[gauge], gauges.start[gauge + 1]):
-        total += weight_now(gauges.terms[t], ratio) * v[gauges.terms[t].node]
+    for t in range(measurements.start[measurement], measurements.start[measurement + 1]):
+        total += weight_now(measurements.terms[t], ratio) * v[measurements.terms[t].node]
     return total
 
 
 @kernel
-def sizes(gauges: Gauges, v: Complexes, ratio: Floats) -> Floats:
-    """What each gauge shows."""
-    shown = np.empty(len(gauges.start) - 1)
-    for gauge in range(len(shown)):
-        shown[gauge] = magnitude(phasor(gauges, gauge, v, ratio))
+def sizes(measurements: LinearMeasurements, v: Complexes, ratio: Floats) -> Floats:
+    """What each measurement shows."""
+    shown = np.empty(len(measurements.start) - 1)
+    for measurement in range(len(shown)):
+        shown[measurement] = magnitude(phasor(measurements, measurement, v, ratio))
     return shown
 
 
 @kernel
-def fuller_ends(branches: Gauges, v: Complexes, ratio: Floats) -> tuple[Complexes, Integers]:
-    """Each rated conductor has a gauge at either end. Gives the fuller's phasor and its number."""
+def fuller_ends(
+    branches: LinearMeasurements, v: Complexes, ratio: Floats
+) -> tuple[Complexes, Integers]:
+    """Each rated conductor is measured at either end. Gives the fuller's phasor and number."""
     count = len(branches.start) // 2
-    currents, gauges = np.empty(count, dtype=np.complex128), np.empty(count, dtype=np.int64)
+    currents, measurements = np.empty(count, dtype=np.complex128), np.empty(count, dtype=np.int64)
     for b in range(count):
         one, other = phasor(branches, 2 * b, v, ratio), phasor(branches, 2 * b + 1, v, ratio)
         end = magnitude(other) > magnitude(one)
-        currents[b], gauges[b] = other if end else one, 2 * b + end
-    return currents, gauges
+        currents[b], measurements[b] = other if end else one, 2 * b + end
+    return currents, measurements
 
 
-def loadings(branches: Gauges, v: Complexes, ratio: Floats) -> Floats:
+def loadings(branches: LinearMeasurements, v: Complexes, ratio: Floats) -> Floats:
     return np.abs(fuller_ends(branches, v, ratio)[0])
 
 
@@ -96,11 +104,16 @@ def direction(value: complex) -> complex:
 
 
 @kernel_in_place
-def gradient(gauges: Gauges, gauge: int, flow: Flow, along: complex, into: Records) -> None:
+def gradient(
+    measurements: LinearMeasurements, measurement: int, flow: Flow, along: complex, into: Records
+) -> None:
     """Of Re(along·phasor), in the flow's unknowns. Spare entries get no weight."""
-    first, count = gauges.start[gauge], gauges.start[gauge + 1] - gauges.start[gauge]
+    first, count = (
+        measurements.start[measurement],
+        measurements.start[measurement + 1] - measurements.start[measurement],
+    )
     for t in range(len(into)):
-        term = gauges.terms[first + min(t, count - 1)]
+        term = measurements.terms[first + min(t, count - 1)]
         factor = along * weight_now(term, flow.ratio) if t < count else 0j
         into[t].node, into[t].weight = term.node, on_unknowns(factor, flow.axes, term.node)
 

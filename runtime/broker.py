@@ -10,7 +10,7 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from protocol.errors import InputError
-from protocol.settings import Section
+from runtime.settings import Section
 
 
 class Address(NamedTuple):

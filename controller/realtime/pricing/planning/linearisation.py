@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Complexes, Records
 from controller.grid.flow.circuit import Flow
-from controller.grid.flow.gauges import direction, export_gradient, gradient, phasor
+from controller.grid.flow.measurements import direction, export_gradient, gradient, phasor
 from controller.grid.flow.powerflow import magnitude
 from controller.grid.flow.sensitivities import Slopes, respond
 from controller.jit import kernel, kernel_in_place
@@ -15,8 +15,8 @@ from controller.realtime.pricing.balancing import Balance
 from controller.realtime.pricing.planning.limits import (
     BALANCE,
     EXPORT_CAP,
-    Layout,
     Limits,
+    RowLayout,
     row_change,
 )
 
@@ -24,16 +24,16 @@ NEGLIGIBLE_SWING = 2  # A row that the fleet moves by fewer tolerances than this
 
 
 @kernel_in_place
-def anchor(
+def linearise_limits(
     limits: Limits,
-    layout: Layout,
+    layout: RowLayout,
     sources: Records,
     slopes: Slopes,
     estimate: Estimate,
     balance: Balance,
     useful_price: float,
 ) -> None:
-    rows, flow, gauges = limits.rows, estimate.flow, layout.gauges
+    rows, flow, measurements = limits.rows, estimate.flow, layout.measurements
     ports, branches = len(estimate.v_pu), len(estimate.loading)
     for r in range(len(rows)):
         row = rows[r]
@@ -42,7 +42,7 @@ def anchor(
             row.value = estimate.v_pu[r]
             margin += estimate.margin_pu[r]
         elif r < ports + branches:
-            row.gauge = ports + estimate.current_gauges[r - ports]
+            row.measurement = ports + estimate.current_ends[r - ports]
             row.value = estimate.loading[r - ports]
         elif r < len(rows) + EXPORT_CAP:
             row.value = estimate.regulated_pu[layout.regulators[r - ports - branches]]
@@ -55,7 +55,7 @@ def anchor(
             along = direction(
                 estimate.currents[r - ports] if branch else read(layout, row, estimate.v, flow)
             )
-            gradient(gauges, np.int64(row.gauge), flow, along, entries)  # type: ignore[arg-type]
+            gradient(measurements, np.int64(row.measurement), flow, along, entries)  # type: ignore[arg-type]
         margin = min(margin, (row.limit_high - row.limit_low) / 2)
         row.low = row.limit_low + margin - min(row.ahead, 0.0)
         row.high = row.limit_high - margin - max(row.ahead, 0.0)
@@ -72,8 +72,8 @@ def anchor(
 
 
 @kernel_in_place
-def read(layout: Layout, row: np.record, v: Complexes, flow: Flow) -> complex:
-    return phasor(layout.gauges, np.int64(row.gauge), v, flow.ratio)  # type: ignore[arg-type]
+def read(layout: RowLayout, row: np.record, v: Complexes, flow: Flow) -> complex:
+    return phasor(layout.measurements, np.int64(row.measurement), v, flow.ratio)  # type: ignore[arg-type]
 
 
 @kernel_in_place

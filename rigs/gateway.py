@@ -12,15 +12,14 @@ from edge.gateway import Gateway
 from edge.settings import DeviceSettings, GatewaySettings
 from edge.station import Station
 from edge.tools.commission import commission
-from protocol.clock import ManualClock
-from protocol.link import Link
 from protocol.messages import Incentive, Telemetry, decode, encode
-from protocol.process import running
-from protocol.progress import Progress
 from protocol.topics import Topics
+from rigs.helpers import until
+from runtime.clock import ManualClock
+from runtime.link import Link
+from runtime.process import Progress, running
 from simulator.devices import Battery, Hybrid, Meter, serve_banks
 from simulator.devices.bank import NoReply, Refusal
-from tests.helpers import until
 
 TICK_S = 5.0
 TOPICS = Topics("feeder")

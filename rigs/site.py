@@ -23,10 +23,6 @@ from controller.settings import ControllerSettings
 from edge.gateway import Gateway
 from edge.settings import GatewaySettings
 from feederflex.site import plan_site, write_site
-from protocol.broker import BrokerSettings
-from protocol.clock import WallClock
-from protocol.embedded_broker import nats_server
-from protocol.link import Link
 from protocol.messages import (
     Claim,
     ControllerState,
@@ -37,10 +33,14 @@ from protocol.messages import (
     decode,
 )
 from protocol.orders import Answer, Orders, Request
-from protocol.process import running
-from protocol.settings import load_settings
+from rigs.helpers import FEEDERFLEX
+from runtime.broker import BrokerSettings
+from runtime.clock import WallClock
+from runtime.embedded_broker import nats_server
+from runtime.link import Link
+from runtime.process import running
+from runtime.settings import load_settings
 from simulator.plant.service import PlantService, PlantSettings
-from tests.helpers import FEEDERFLEX
 
 TICK_S = 0.4
 PATIENCE_S = 240  # The first start compiles kernels.

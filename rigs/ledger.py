@@ -11,11 +11,11 @@ import numpy as np
 from controller.realtime.estimation.readings import Inbox
 from controller.settings.ledger import LedgerSettings
 from edge.settings import CostSettings
+from rigs.bench import ieee37
 from simulator.inputs.scenario import Owners, Scenario
 from simulator.inputs.trial import prepare
 from simulator.runs.ledger import open_ledger
 from simulator.runs.runner import Watchers, run_trial
-from tests.bench import ieee37
 
 TARIFF = 80.0
 

@@ -13,11 +13,11 @@ from collections.abc import Callable, Iterable, Sequence
 import aiomqtt
 import paho.mqtt.client as paho
 
-from protocol.broker import Address, BrokerSettings
-from protocol.clock import Clock
-from protocol.link.connection import Connection, HungUp
-from protocol.link.credentials import RENEW, Credentials
 from protocol.messages import Status, encode
+from runtime.broker import Address, BrokerSettings
+from runtime.clock import Clock
+from runtime.link.connection import Connection, HungUp
+from runtime.link.credentials import RENEW, Credentials
 
 log = logging.getLogger(__name__)
 

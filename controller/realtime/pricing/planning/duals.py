@@ -12,20 +12,20 @@ import numpy as np
 from controller.arrays import Complexes, Floats, Indices, Integers, Records
 from controller.grid.flow.sensitivities import Slopes, carry_back, respond
 from controller.jit import kernel, kernel_in_place
-from controller.realtime.pricing.planning.anchoring import group_count
 from controller.realtime.pricing.planning.limits import Limits, add_row, row_change
+from controller.realtime.pricing.planning.linearisation import group_count
 from controller.realtime.pricing.planning.response import planned_change, predict
 
 ROUND_ITERATIONS = 30  # between two choices of the rows to work on
 STEP_GROWTH = 1.5
 
 
-class Model(NamedTuple):
+class PricingProblem(NamedTuple):
     """All that is needed to predict the feeder's answer to a set of duals."""
 
     slopes: Slopes
     limits: Limits
-    twins: Indices
+    neighbour_rows: Indices
     fleet: Records
     owners: Records
 
@@ -41,35 +41,35 @@ def dual_step(dual: float, value: float, step: float, row: np.record) -> float:
 
 
 @kernel
-def scratch(model: Model) -> tuple[Complexes, Complexes]:
+def scratch(problem: PricingProblem) -> tuple[Complexes, Complexes]:
     """Room for a price at each inverter, and for the power flow's unknowns."""
-    nodes = len(model.slopes.jacobian.diagonal)
-    return np.empty(len(model.fleet), dtype=np.complex128), np.empty(nodes, dtype=np.complex128)
+    nodes = len(problem.slopes.jacobian.diagonal)
+    return np.empty(len(problem.fleet), dtype=np.complex128), np.empty(nodes, dtype=np.complex128)
 
 
 @kernel_in_place
 def row_prices(
-    model: Model, rows: Integers, duals: Floats, prices: Complexes, unknowns: Complexes
+    problem: PricingProblem, rows: Integers, duals: Floats, prices: Complexes, unknowns: Complexes
 ) -> None:
     """Fill `prices` with the α + jβ that these rows' duals put on each inverter."""
     unknowns[:] = 0.0
     for i in range(len(rows)):
-        add_row(model.limits, rows[i], duals[i], unknowns)
-    carry_back(model.slopes, unknowns, prices)
+        add_row(problem.limits, rows[i], duals[i], unknowns)
+    carry_back(problem.slopes, unknowns, prices)
 
 
 @kernel_in_place
 def _respond(
-    model: Model, rows: Integers, duals: Floats, prices: Complexes, unknowns: Complexes
+    problem: PricingProblem, rows: Integers, duals: Floats, prices: Complexes, unknowns: Complexes
 ) -> None:
     """Plan each owner's step under these duals. `unknowns` gets the power flow's change."""
-    fleet, owners, changes = model.fleet, model.owners, prices
-    row_prices(model, rows, duals, prices, unknowns)
+    fleet, owners, changes = problem.fleet, problem.owners, prices
+    row_prices(problem, rows, duals, prices, unknowns)
     for i in range(len(fleet)):
         owner, inverter = owners[i], fleet[i]
         owner.plan_mva = predict(owner, inverter, prices[i] + owner.own_price)
         changes[i] = planned_change(owner, inverter)
-    respond(model.slopes, changes, unknowns)
+    respond(problem.slopes, changes, unknowns)
 
 
 @kernel
@@ -82,24 +82,24 @@ def pick(values: Floats, rows: Integers) -> Floats:
 
 
 @kernel
-def priced_rows(model: Model, first: int, last: int) -> tuple[Integers, Floats]:
+def priced_rows(problem: PricingProblem, first: int, last: int) -> tuple[Integers, Floats]:
     """Those of a range that have a dual, and their duals."""
     rows, count = np.empty(last - first, dtype=np.int64), 0
     for r in range(first, last):
-        if model.limits.duals[r] != 0:
+        if problem.limits.duals[r] != 0:
             rows[count] = r
             count += 1
-    return rows[:count], pick(model.limits.duals, rows[:count])
+    return rows[:count], pick(problem.limits.duals, rows[:count])
 
 
 @kernel
-def _working_rows(model: Model) -> Integers:
+def _working_rows(problem: PricingProblem) -> Integers:
     """The rows that have a dual, and those that are predicted to break a bound.
 
     Neighbouring voltages are nearly the same row, and a crowd of them would make each one's step
     tiny. So a voltage row joins only if no neighbour is further out of bounds.
     """
-    rows = model.limits.rows
+    rows = problem.limits.rows
     excess = np.zeros(len(rows))
     for r in range(len(rows)):
         if rows[r].dual_min < rows[r].dual_max:
@@ -110,30 +110,32 @@ def _working_rows(model: Model) -> Integers:
             elif cramped > rows[r].tolerance:
                 excess[r] = cramped
     outdone = np.zeros(len(rows), dtype=np.bool_)
-    for pair in range(len(model.twins)):
-        one, other = model.twins[pair, 0], model.twins[pair, 1]
+    for pair in range(len(problem.neighbour_rows)):
+        one, other = problem.neighbour_rows[pair, 0], problem.neighbour_rows[pair, 1]
         outdone[one if excess[one] <= excess[other] else other] = True
     working, count = np.empty(len(rows), dtype=np.int64), 0
     for r in range(len(rows)):
-        if model.limits.duals[r] != 0 or (excess[r] > 0 and not outdone[r]):
+        if problem.limits.duals[r] != 0 or (excess[r] > 0 and not outdone[r]):
             working[count] = r
             count += 1
     return working[:count]
 
 
 @kernel
-def _curvatures(model: Model, working: Integers, prices: Complexes, unknowns: Complexes) -> Floats:
+def _curvatures(
+    problem: PricingProblem, working: Integers, prices: Complexes, unknowns: Complexes
+) -> Floats:
     """For each working row, a bound on how fast the dual function bends along it.
 
     It is a weighted row sum of |A|·diag(slopes)·|A|ᵀ. Signs agree within a group of rows and one of
     inverters, so that takes a few solves for each group, and no matrix.
     """
-    rows, fleet, owners = model.limits.rows, model.fleet, model.owners
+    rows, fleet, owners = problem.limits.rows, problem.fleet, problem.owners
     weights, pressed = np.empty(len(working)), np.zeros_like(prices)
     for group in range(group_count(rows)):
         for i in range(len(working)):
             weights[i] = 1.0 / rows[working[i]].reach if rows[working[i]].group == group else 0.0
-        row_prices(model, working, weights, prices, unknowns)
+        row_prices(problem, working, weights, prices, unknowns)
         for i in range(len(fleet)):
             pressed[i] += complex(abs(prices[i].real), abs(prices[i].imag))
     curvature = np.zeros(len(working))
@@ -144,10 +146,10 @@ def _curvatures(model: Model, working: Integers, prices: Complexes, unknowns: Co
                 owners[i].damped_slope_q * pressed[i].imag,
             )
             prices[i] = (by_q * 1j if part % 2 else by_p) * (fleet[i].group == part // 2)
-        respond(model.slopes, prices, unknowns)
+        respond(problem.slopes, prices, unknowns)
         for i in range(len(working)):
             curvature[i] += abs(
-                row_change(model.limits, working[i], unknowns) * rows[working[i]].reach
+                row_change(problem.limits, working[i], unknowns) * rows[working[i]].reach
             )
     mean_slope = 0.0
     for i in range(len(fleet)):
@@ -159,20 +161,24 @@ def _curvatures(model: Model, working: Integers, prices: Complexes, unknowns: Co
 
 @kernel
 def _ascend(
-    model: Model, working: Integers, prices: Complexes, unknowns: Complexes, stride: float
+    problem: PricingProblem,
+    working: Integers,
+    prices: Complexes,
+    unknowns: Complexes,
+    stride: float,
 ) -> tuple[int, float]:
     """One round on the working rows. Gives the iterations that it took, and the stride after it.
 
     A stride of 1 is safe when every owner is free to move. Owners on their bounds flatten the
     dual function, so the stride grows for as long as the bend that is met allows.
     """
-    limits, count = model.limits, len(working)
-    curvature = _curvatures(model, working, prices, unknowns)
+    limits, count = problem.limits, len(working)
+    curvature = _curvatures(problem, working, prices, unknowns)
     duals, trial = pick(limits.duals, working), pick(limits.duals, working)
     last_trial, values = pick(limits.duals, working), np.zeros(count)
     momentum = 0.0
     for iteration in range(ROUND_ITERATIONS):
-        _respond(model, working, trial, prices, unknowns)
+        _respond(problem, working, trial, prices, unknowns)
         moved, bent, settled = 0.0, 0.0, True
         for i in range(count):
             row = limits.rows[working[i]]
@@ -205,20 +211,20 @@ def _ascend(
 
 
 @kernel
-def settle(model: Model, max_iterations: int) -> int:
+def solve_duals(problem: PricingProblem, max_iterations: int) -> int:
     """Find the duals, each owner's plan and each row's predicted value. Gives the iterations."""
-    limits = model.limits
-    prices, unknowns = scratch(model)
+    limits = problem.limits
+    prices, unknowns = scratch(problem)
     for r in range(len(limits.rows)):
         limits.rows[r].predicted = limits.rows[r].value
-    working = _working_rows(model)
+    working = _working_rows(problem)
     spent, stride, taken = 0, 1.0, -1
     while True:
-        _respond(model, working, pick(limits.duals, working), prices, unknowns)
+        _respond(problem, working, pick(limits.duals, working), prices, unknowns)
         for r in range(len(limits.rows)):
             limits.rows[r].predicted = limits.rows[r].value + row_change(limits, r, unknowns)
-        working = _working_rows(model)
+        working = _working_rows(problem)
         if taken == 0 or spent + ROUND_ITERATIONS > max_iterations or len(working) == 0:
             return spent
-        taken, stride = _ascend(model, working, prices, unknowns, stride)
+        taken, stride = _ascend(problem, working, prices, unknowns, stride)
         spent += taken + 3  # the evaluations around a round cost as much as iterations

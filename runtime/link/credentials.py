@@ -3,10 +3,10 @@
 import logging
 import math
 
-from protocol.broker import Address, BrokerSettings
-from protocol.clock import Clock
 from protocol.errors import InputError
-from protocol.link.certificates import Certificate, day, read_certificates
+from runtime.broker import Address, BrokerSettings
+from runtime.clock import Clock
+from runtime.link.certificates import Certificate, day, read_certificates
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from protocol.errors import InputError
-from protocol.settings import ServiceSettings, load_settings
+from runtime.settings import ServiceSettings, load_settings
 
 S = TypeVar("S", bound=ServiceSettings)
 
@@ -41,7 +41,7 @@ def start_logging(*, json: bool = False, level: int = logging.INFO) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonFormatter() if json else text)
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
-    for package in ("feederflex", "controller", "edge", "simulator", "protocol"):
+    for package in ("feederflex", "controller", "edge", "simulator", "protocol", "runtime"):
         logging.getLogger(package).setLevel(level)
     for library in ("pymodbus", "mqtt"):  # Our own messages cover their failures, once each.
         logging.getLogger(library).setLevel(logging.CRITICAL)
@@ -97,6 +97,23 @@ async def running(*services: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
                 task.cancel()
     except ExceptionGroup as failures:
         raise failures.exceptions[0] from failures.exceptions[0].__cause__
+
+
+class Progress:
+    """How often a service has finished some piece of work. Others wait on it, not on time."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._moved = asyncio.Event()
+
+    def add(self) -> None:
+        self.count += 1
+        self._moved.set()
+
+    async def reached(self, count: int) -> None:
+        while self.count < count:
+            self._moved.clear()
+            await self._moved.wait()
 
 
 def login_name() -> str:

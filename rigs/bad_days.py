@@ -15,6 +15,8 @@ from controller.grid.network import build_grid, load_grid
 from controller.ledger.settlement import settle
 from controller.settings.control import ControlSettings
 from protocol.messages import Slot
+from rigs.bench import TARIFFS
+from rigs.networks import STOCK, with_pv
 from simulator.inputs.profiles import TICK_S, Profile, synthetic_day
 from simulator.inputs.scenario import (
     AddedBattery,
@@ -28,8 +30,6 @@ from simulator.inputs.trial import prepare
 from simulator.runs.ledger import open_ledger
 from simulator.runs.results import SLACK_PU, TICK_H
 from simulator.runs.runner import Watchers, run_trial
-from tests.bench import TARIFFS
-from tests.networks import STOCK, with_pv
 
 FEEDERS = ("ieee37", "european-lv", "cigre_mv", "regulated")
 SEEDS = range(1000, 2000)  # Lower ones are for trying changes out.

@@ -13,12 +13,12 @@ from controller.dayahead.bidfile import to_slots
 from controller.ledger.settlement import settle
 from controller.ledger.store import LEDGER_FILE
 from edge.settings import CostSettings
+from rigs.bench import ieee37
 from simulator.inputs.profiles import TICK_S, Profile, clear_sky, typical_load
 from simulator.inputs.scenario import REAL_MONEY, AddedBattery
 from simulator.inputs.trial import prepare
 from simulator.runs.ledger import open_ledger
 from simulator.runs.runner import Watchers, run_trial
-from tests.bench import ieee37
 
 BATTERIES = tuple(AddedBattery(bus=bus, power_mw=0.25, energy_mwh=0.5) for bus in (10, 20, 28, 34))
 WEAR = 10.0  # for each MWh that is stored and given back

@@ -15,8 +15,8 @@ from collections.abc import AsyncIterator, Callable
 from functools import partial
 from pathlib import Path
 
-from protocol.broker import BrokerSettings
 from protocol.errors import FeederflexError
+from runtime.broker import BrokerSettings
 
 LOOPBACK = "127.0.0.1"
 START_TIMEOUT_S = 30.0

@@ -1,0 +1,1 @@
+"""Synthetic feeders, devices and sites that the tests and the benchmarks share."""
