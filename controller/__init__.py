@@ -1,4 +1,4 @@
-"""The DSO's side. Start at `app`, which assembles the running service.
+"""The DSO's side. Start at `host`, which runs it all.
 
 `realtime` sets prices each tick and `dayahead` makes the bid; both stand on `grid`, the network
 model. `scada` feeds the ticks, and `ledger`, `web` and `integrations` watch them. `settings`

@@ -18,7 +18,7 @@ from collections import defaultdict
 
 import pytest
 
-from controller.app import build_service, serve
+from controller.host.service import Service
 from controller.settings import ControllerSettings
 from edge.gateway import Gateway
 from edge.settings import GatewaySettings
@@ -297,9 +297,9 @@ class Site:
         """Run plant, gateways and controller here, which spares their imports. Gives them."""
         clock = WallClock()
         settings = load_settings(self.folder / "controller.toml", ControllerSettings)
-        controller = await asyncio.to_thread(build_service, settings, clock)
+        controller = await asyncio.to_thread(Service, settings, clock)
         plant = PlantService(load_settings(self.folder / "plant.toml", PlantSettings), clock)
         paths = sorted(self.folder.glob("gateways/*.toml"))
         gateways = [Gateway(load_settings(path, GatewaySettings), clock) for path in paths]
-        async with running(plant.run()), running(serve(controller), *(g.run() for g in gateways)):
+        async with running(plant.run()), running(controller.run(), *(g.run() for g in gateways)):
             yield controller, plant.plant, gateways

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from controller.dayahead.inputs.deliverable import deliverable_pv_mw
 from controller.grid.network import load_grid
-from controller.realtime.pricing.deliverable import deliverable_pv_mw
 from controller.realtime.tick import compile_kernels
 from controller.settings.control import ControlSettings
 

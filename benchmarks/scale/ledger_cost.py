@@ -12,11 +12,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from controller.grid.network import build_grid
+from controller.host.host import Host
 from controller.ledger.booking import Bookkeeper
 from controller.ledger.entries import Entries
 from controller.ledger.settlement import settle
 from controller.ledger.store import Ledger
-from controller.realtime.service.mqtt import ControllerService
 from controller.realtime.tick import Tick, compile_kernels
 from controller.settings import ControllerSettings
 from controller.settings.ledger import LedgerSettings
@@ -60,14 +60,14 @@ def large_fleet(folder: Path, devices: int) -> None:
     trial = prepare(grid, synthetic_day(cloudy=False).between(noon_ts, noon_ts + 50))
     bookkeeper = Bookkeeper(trial.scenario.control, LedgerSettings(), tick_s=5.0)
     settings = ControllerSettings(feeder="tree", network=Path("tree"), state_dir=folder)
-    service = ControllerService(settings, grid, ManualClock())
-    monitor = Monitor(service)
-    booking_s, showing_s = [], []
+    service = Host(settings, grid, ManualClock())
+    monitor = Monitor(service.view)
+    booking_s, showing_s, scenes = [], [], []
 
     def observe(tick: Tick) -> None:
         booking_s.append(cpu_s(lambda: bookkeeper.book(tick, grid, ())))
         monitor.observe(tick)
-        scene = Scene(tick, service.controller, service.routes)
+        scenes.append(scene := Scene(tick, grid, 0, service.view.routes))
         showing_s.append(cpu_s(lambda: encode(views.live(monitor, scene))))
 
     asyncio.run(run_trial(trial, watchers=Watchers(observers=[observe])))
@@ -88,7 +88,7 @@ def large_fleet(folder: Path, devices: int) -> None:
     ):
         median_s = sorted(times_s)[len(times_s) // 2]
         print(f"  {what}: {1e3 * median_s:.0f} ms, {median_s / 5:.1%} of a tick")
-    drawing_s = cpu_s(lambda: views.network(service.controller, service.routes))
+    drawing_s = cpu_s(lambda: views.network(scenes[-1]))
     print(f"  the dashboard's drawing, once: {drawing_s:.2f} s")
     size_mb = ledger.path.stat().st_size / 1e6
     print(

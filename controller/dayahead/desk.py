@@ -219,8 +219,8 @@ def _deliverable(
                 "`add_pv`, `voltage_limits`, `steer` and `typical_c` describe a network. Give one."
             )
         return lambda pv_mw, load_mw: pv_mw
+    from controller.dayahead.inputs.deliverable import deliverable_pv_mw
     from controller.grid.network import load_grid
-    from controller.realtime.pricing.deliverable import deliverable_pv_mw
 
     if not isinstance(network, NetworkSource):
         control = checked(ControlSettings, {"typical_c": typical_c or 0.0})

@@ -1,6 +1,7 @@
 """A feeder as the controller sees it: arrays, made once from a network file."""
 
 import functools
+import hashlib
 import logging
 import re
 from collections.abc import Iterator, Sequence
@@ -61,6 +62,16 @@ class Grid:
     @property
     def devices(self) -> tuple[Device, ...]:
         return self.inverters + self.meters + self.further_meters
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """It changes with the admittances, with the nodes' order and with the inverters' places."""
+        parts = (self.circuit.pattern.later, self.circuit.y_diagonal, self.inverter_nodes)
+        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+
+    @functools.cached_property
+    def inverter_names(self) -> list[str]:
+        return [device.name for device in self.inverters]
 
     @functools.cached_property
     def inverter_nodes(self) -> Indices:

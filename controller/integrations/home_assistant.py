@@ -2,12 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.metadata import version
 from typing import NamedTuple
 
-from controller.realtime.service.mqtt import ControllerService
-from controller.realtime.service.routes import Routes
+from controller.realtime.feeder.gateways import Routes
+from controller.realtime.feeder.view import FeederView
 from controller.realtime.tick import LIFETIME_TICKS, Tick
 from protocol.messages import encode
 from protocol.topics import CONTROLLER
@@ -51,33 +51,31 @@ _SENSORS = {
 class Discovery:
     """An observer. It announces the feeder and its devices, and again after a reload."""
 
-    def __init__(self, service: ControllerService) -> None:
-        self._service = service
+    def __init__(self, feeder: FeederView, retain: Callable[[str, bytes], None]) -> None:
+        self._feeder, self._retain = feeder, retain
         self._origin = {"name": "Feederflex", "sw_version": version("feederflex")}
         self._routes: Routes | None = None
         self._waiting: Iterator[tuple[str, bytes]] = iter(())
 
     def __call__(self, _tick: Tick) -> None:
-        if self._service.routes is not self._routes:
-            self._routes = self._service.routes
+        if self._feeder.routes is not self._routes:
+            self._routes = self._feeder.routes
             self._waiting = self._announcements()
         for topic, payload in itertools.islice(self._waiting, ANNOUNCED_A_TICK):
-            self._service.link.retain(topic, payload)
+            self._retain(topic, payload)
 
     def _announcements(self) -> Iterator[tuple[str, bytes]]:
-        service, topics = self._service, self._service.topics
+        feeder, topics = self._feeder, self._feeder.topics
         label = f"Feeder {topics.feeder}"
         yield self._announce(CONTROLLER, CONTROLLER, label, topics.state, _SENSORS[CONTROLLER])
-        for device, gateway in zip(
-            service.controller.devices, service.routes.gateways, strict=True
-        ):
+        for device, gateway in zip(feeder.grid.devices, feeder.routes.gateways, strict=True):
             topic = topics.telemetry(gateway, device.name)
             yield self._announce(gateway, device.name, device.label, topic, _SENSORS[device.kind])
 
     def _announce(
         self, gateway: str, name: str, label: str, state_topic: str, sensors: Sequence[_Sensor]
     ) -> tuple[str, bytes]:
-        topics, tick_s = self._service.topics, self._service.settings.tick_s
+        topics, tick_s = self._feeder.topics, self._feeder.settings.tick_s
         identifier = f"feederflex:{topics.feeder}:{name}"
         shared = {"platform": "sensor", "expire_after": math.ceil(LIFETIME_TICKS * tick_s)}
         config = {

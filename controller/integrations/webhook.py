@@ -9,8 +9,8 @@ from urllib.parse import urlsplit
 
 import aiohttp
 
-from controller.ledger.alarm_log import Alarm, AlarmLog, Event
-from controller.realtime.service.mqtt import ControllerService
+from controller.realtime.alarms.log import AlarmEvent
+from controller.realtime.feeder.view import FeederView, SetAlarm
 from controller.settings.web import WebhookSettings
 from protocol.errors import FeederflexError
 from protocol.messages import encode
@@ -31,13 +31,11 @@ _WORDS = {
 
 
 class Webhook:
-    def __init__(
-        self, service: ControllerService, settings: WebhookSettings, alarms: AlarmLog
-    ) -> None:
-        self._service, self._settings = service, settings
+    def __init__(self, feeder: FeederView, settings: WebhookSettings, set_alarm: SetAlarm) -> None:
+        self._feeder, self._settings, self._set_alarm = feeder, settings, set_alarm
         self._waiting: deque[bytes] = deque(maxlen=MOST_WAITING)
         self._due = asyncio.Event()
-        alarms.observers.append(self._note)
+        feeder.alarm_observers.append(self._note)
 
     async def run(self) -> None:
         async with aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar()) as session:
@@ -52,23 +50,24 @@ class Webhook:
                         while self._waiting and await self._send_next(session):
                             pass
 
-    def _note(self, event: Event, alarm: Alarm) -> None:
+    def _note(self, news: AlarmEvent) -> None:
+        event, alarm = news
         if alarm.kind == OWN_ALARM or alarm.kind in self._settings.ignore:
             return
-        feeder = self._service.settings.feeder
+        name = self._feeder.settings.feeder
         by = f" by {alarm.acknowledged_by}" if event == "acknowledged" else ""
         message = {
             "version": FORMAT_VERSION,
             "event": event,
-            "feeder": feeder,
-            "text": f"Feeder {feeder}, {_WORDS[event]}{by}: {alarm.text}",
+            "feeder": name,
+            "text": f"Feeder {name}, {_WORDS[event]}{by}: {alarm.text}",
             "alarm": alarm,
         }
         self._waiting.append(encode(message))
         self._due.set()
 
     async def _send_all(self, session: aiohttp.ClientSession) -> None:
-        clock, retry_s = self._service.clock, FIRST_RETRY_S
+        clock, retry_s = self._feeder.clock, FIRST_RETRY_S
         while self._waiting:
             if await self._send_next(session):
                 retry_s = FIRST_RETRY_S
@@ -89,7 +88,7 @@ class Webhook:
             self._waiting.popleft()
         host = urlsplit(self._settings.url).hostname  # The rest of the address may be a secret.
         text = fault and f"Alarms do not reach the webhook on {host}: {fault}. Check [webhook]."
-        self._service.set_alarm(OWN_ALARM, text)
+        self._set_alarm(OWN_ALARM, text)
         return done
 
     async def _post(self, session: aiohttp.ClientSession, message: bytes) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.grid.devices import Device
-from controller.ledger.alarm_log import Alarm
+from controller.realtime.alarms.log import Alarm
 from controller.settings.ledger import Payments
 from protocol.messages import ControllerState, Slot
 from protocol.orders import OrderEvent

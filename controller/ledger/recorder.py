@@ -8,12 +8,12 @@ from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-from controller.ledger.alarm_log import Alarm, AlarmLog, Event
 from controller.ledger.booking import Bookkeeper
 from controller.ledger.entries import Entries
 from controller.ledger.store import LEDGER_FILE, Ledger
 from controller.ledger.store.writer import Receipt
-from controller.realtime.service.mqtt import ControllerService
+from controller.realtime.alarms.log import AlarmEvent
+from controller.realtime.feeder.view import Commands, FeederView
 from controller.realtime.tick import Tick
 from protocol.errors import InputError
 from protocol.orders import OrderEvent
@@ -35,21 +35,20 @@ class _Outcome(NamedTuple):
 
 
 class Recorder:
-    def __init__(self, service: ControllerService) -> None:
-        settings = service.settings
+    def __init__(self, feeder: FeederView, commands: Commands) -> None:
+        settings = feeder.settings
         self.path = settings.state_dir / LEDGER_FILE
-        self.alarms = AlarmLog(service)
         self.paid_today: float | None = None
         """To owners, as of the last write. None while the ledger cannot tell."""
-        self._service = service
+        self._feeder, self._commands = feeder, commands
         self._ledger = Ledger(self.path, settings.feeder, settings.timezone, settings.ledger)
         self._bookkeeper = Bookkeeper(settings.control, settings.ledger, tick_s=settings.tick_s)
         self._events = Entries()
         self._due = asyncio.Event()
         self._unwritten = Entries()  # belongs to the writing thread
-        service.observers.append(self._book)
-        service.order_observers.append(self._note_order)
-        self.alarms.observers.append(self._note_alarm)
+        feeder.tick_observers.append(self._book)
+        feeder.order_observers.append(self._note_order)
+        feeder.alarm_observers.append(self._note_alarm)
 
     async def run(self) -> None:
         """Write until cancelled, and then once more."""
@@ -59,29 +58,27 @@ class Recorder:
                     await self._due.wait()
                     await self._flush(thread)
             finally:
-                self.alarms.close()
                 await self._flush(thread)
                 if self._unwritten:
                     log.error("Stopping with entries that %s could not take", self.path)
 
     async def watch_alarms(self) -> None:
-        """Follow every tick, also those without a broker, which no observer sees."""
-        ticked = self._service.ticked
+        """Keep the alarms' dates fresh in ticks without a broker, which no observer sees."""
+        ticked = self._feeder.ticked
         while True:
             await ticked.reached(ticked.count + 1)
-            self.alarms.review()
-            if self.alarms.on_duty and not self._service.lease.holding:
+            if self._feeder.on_duty and not self._feeder.steering:
                 self._due.set()
 
     def _book(self, tick: Tick) -> None:
-        controller, books = self._service.controller, self._bookkeeper
-        books.book(tick, controller.grid, controller.slots)
-        enough = books.ticks_held * DEVICES_A_TICK >= len(controller.grid.inverters)
+        grid, books = self._feeder.grid, self._bookkeeper
+        books.book(tick, grid, self._feeder.slots)
+        enough = books.ticks_held * DEVICES_A_TICK >= len(grid.inverters)
         if enough or books.holds_an_ended_period:
             self._due.set()
 
-    def _note_alarm(self, _event: Event, alarm: Alarm) -> None:
-        self._events.alarms[alarm.id] = alarm
+    def _note_alarm(self, event: AlarmEvent) -> None:
+        self._events.alarms[event.alarm.id] = event.alarm
         self._due.set()
 
     def _note_order(self, event: OrderEvent) -> None:
@@ -90,33 +87,35 @@ class Recorder:
 
     def _take(self) -> Entries:
         """What has happened since the last write, and what stands."""
-        service, entries = self._service, self._bookkeeper.take()
+        feeder, entries = self._feeder, self._bookkeeper.take()
         entries.add(self._events)
         self._events = Entries()
         self._due.clear()
-        if self.alarms.on_duty:
-            entries.alarms |= {alarm.id: alarm for alarm in self.alarms.standing}
-        if service.lease.holding:
-            entries.steering, ts = True, service.clock.now()
-            entries.orders |= {each.id: OrderEvent("taken", each, ts) for each in service.orders}
+        if self._feeder.on_duty:
+            entries.alarms |= {alarm.id: alarm for alarm in feeder.standing_alarms}
+        if feeder.steering:
+            entries.steering, ts = True, feeder.clock.now()
+            entries.orders |= {each.id: OrderEvent("taken", each, ts) for each in feeder.orders}
         return entries
 
     async def _flush(self, thread: ThreadPoolExecutor) -> None:
         """A write goes on if this is cancelled, and its outcome is still taken up."""
-        unseen = [alarm.id for alarm in self.alarms.recent if alarm.acknowledged_ts is None]
+        unseen = [alarm.id for alarm in self._feeder.recent_alarms if alarm.acknowledged_ts is None]
         write = asyncio.get_running_loop().run_in_executor(
-            thread, self._write, self._take(), self._service.clock.now(), unseen
+            thread, self._write, self._take(), self._feeder.clock.now(), unseen
         )
         write.add_done_callback(lambda done: self._take_up(*done.result()))
         await asyncio.shield(write)
 
     def _take_up(self, receipt: Receipt | None, alarms: dict[str, str | None]) -> None:
         for kind, text in alarms.items():
-            self._service.set_alarm(kind, text)
+            self._commands.set_alarm(kind, text)
         if receipt:
             self.paid_today = receipt.paid_today
             for alarm in receipt.acknowledged:
-                self.alarms.acknowledge([alarm], alarm.acknowledged_by or "", alarm.acknowledged_ts)
+                self._commands.acknowledge(
+                    [alarm.id], alarm.acknowledged_by or "", alarm.acknowledged_ts
+                )
         elif alarms:
             self.paid_today = None
 
@@ -156,8 +155,8 @@ class Recorder:
 
 
 @contextlib.asynccontextmanager
-async def keeping_ledger(service: ControllerService) -> AsyncIterator[Recorder]:
-    """Record the service's ticks, alarms and orders, for the length of a block."""
-    recorder = Recorder(service)
+async def keeping_ledger(feeder: FeederView, commands: Commands) -> AsyncIterator[Recorder]:
+    """Record the feeder's ticks, alarms and orders, for the length of a block."""
+    recorder = Recorder(feeder, commands)
     async with running(recorder.watch_alarms(), recorder.run()):
         yield recorder

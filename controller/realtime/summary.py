@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from controller.arrays import Records
-from controller.realtime.estimation.alarms import Extremes
+from controller.realtime.alarms.faults import Extremes
 from controller.realtime.estimation.estimate import Estimate
 from controller.realtime.estimation.sensors import ABSURD_ABOVE_PU, ABSURD_BELOW_PU
 from controller.realtime.pricing.incentives import Stamp
@@ -24,7 +24,6 @@ def summarise(
     worst: Extremes,
     slot: Slot | None,
     prices: Prices,
-    alarms: int,
 ) -> ControllerState:
     export_kw = 1e3 * estimate.export_mw if estimate.metered else None
     reference_kw = None if slot is None else 1e3 * slot.quantity_mw
@@ -54,7 +53,7 @@ def summarise(
         devices=len(codes),
         stale_devices=int(np.count_nonzero(stale)),
         reporting_inverters=len(alphas),
-        alarms=alarms,
+        alarms=0,
     )
 
 

@@ -1,49 +1,72 @@
-"""One tick, from telemetry to incentives, as a pure function of state, readings and time.
+"""One tick, as a pure function of state, inputs and time. It has five steps:
 
-    telemetry → readings → estimate → orders → strategy → incentives
+    telemetry → readings → estimate → orders → prices → incentives
 
-The MQTT service and the bench's `direct` transport both drive this class.
+A `Controller` belongs to one network. `Feeder` and the bench's `direct` transport both drive it.
 """
 
-from collections.abc import Iterable, Sequence
+import logging
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+from controller.arrays import Records
 from controller.grid.network import Grid
-from controller.realtime.estimation.alarms import Alarms, extremes
+from controller.realtime.alarms.bid_watch import BidWatch
+from controller.realtime.alarms.faults import Extremes, FaultWatch, extremes
 from controller.realtime.estimation.estimate import Estimate, Estimator
 from controller.realtime.estimation.readings import Inbox
-from controller.realtime.pricing.balancing import NO_BALANCING, Balancer
-from controller.realtime.pricing.bid_watch import BidWatch
+from controller.realtime.memory import Saved, Stateful, Tables
+from controller.realtime.orders.export_cap import ExportCapAllocator
+from controller.realtime.orders.first_release import forget_forced_steps
+from controller.realtime.orders.limits import OrderLimits
+from controller.realtime.pricing.balancing import NO_BALANCING, Balance, Balancer
 from controller.realtime.pricing.gradient import Gradient
 from controller.realtime.pricing.incentives import Stamp, check_prices, to_incentives
 from controller.realtime.pricing.lookahead import Lookahead
-from controller.realtime.pricing.orders import OrderLimits, forget_forced_steps
-from controller.realtime.pricing.planning.plan import FAR_AWAY
-from controller.realtime.pricing.planning.response import saturating_price
-from controller.realtime.pricing.regulators import Regulators
-from controller.realtime.pricing.shares import ExportCapAllocator
 from controller.realtime.pricing.strategy import (
-    Memory,
     Prices,
     Situation,
     StrategyFactory,
+    StrategyMemory,
     no_prices,
 )
+from controller.realtime.regulators import Regulators
 from controller.realtime.summary import summarise
 from controller.settings.control import ControlSettings
 from protocol.messages import ControllerState, Incentive, Slot, State, Telemetry, slot_at
 from protocol.orders import Order
 
+log = logging.getLogger(__name__)
+
 STRATEGIES: dict[str, StrategyFactory] = {"lookahead": Lookahead, "gradient": Gradient}
+FIRST_TICK = 0.2  # of a tick after the start, which is as long as agents measure before one
 LIFETIME_TICKS = 3  # of a reading, and of a price
 PRICE_BOUND = "price_bound"  # the alarm, by which the ledger knows such ticks too
 NEAR_A_BOUND = 0.5  # Bounds act on the duals, and so only roughly on any one inverter's price.
-UNMET_TICKS = 6  # before an order that is not met is an alarm, since inverters ramp
-_UNREMARKABLE = Telemetry(seq=0, ts=0, epoch=0, kind="pv", state=State.WAITING, state_code=1)
+
+
+class ScadaInputs(NamedTuple):
+    """What the control room knows, by name."""
+
+    meters: Mapping[str, Telemetry] = {}  # used where no gateway speaks for the meter
+    tap_positions: Mapping[str, int] = {}
+    commandable: Collection[str] | None = None  # the taps that may be moved now
+
+
+class TickInputs(NamedTuple):
+    """All that a tick goes by, beside the telemetry in the inbox."""
+
+    slots: Sequence[Slot] = ()
+    orders: Sequence[Order] = ()  # those that stand
+    garbled: Collection[int] = ()  # devices that are not silent, though nothing of theirs is read
+    scada: ScadaInputs = ScadaInputs()
+
+
+NO_INPUTS = TickInputs()
 
 
 class Tick(NamedTuple):
-    """What one tick saw and decided. Lists run over `Controller.devices`; None is a silent one.
+    """What one tick saw and decided. Lists run over `grid.devices`; None is a silent one.
 
     The arrays in `estimate` are reused by the next tick. Copy what you keep.
     """
@@ -55,10 +78,18 @@ class Tick(NamedTuple):
     slot: Slot | None
     alarms: dict[str, str]
     tap_steps: dict[int, int]  # what each tap changer is commanded to do, by its number
-    mandate: OrderLimits | None = None  # while orders stand
+    order_limits: OrderLimits | None = None  # while orders stand
 
 
-class Controller:
+class _Decision(NamedTuple):
+    prices: Prices
+    slot: Slot | None
+    balance: Balance  # as the orders leave it
+    unpriced_slot: bool  # It should be balanced, and has no imbalance prices.
+    tap_steps: dict[int, int]
+
+
+class Controller(Stateful):
     def __init__(
         self,
         grid: Grid,
@@ -68,119 +99,175 @@ class Controller:
         epoch: int = 0,
         strategy: StrategyFactory | None = None,
     ) -> None:
-        self.grid = grid
-        self.settings = settings
-        self.tick_s = tick_s
-        self.devices = grid.devices
-        self.inbox = Inbox(len(self.devices), LIFETIME_TICKS * tick_s)
-        self.strategy = (strategy or STRATEGIES[settings.strategy])(grid, settings)
-        self.slots: tuple[Slot, ...] = ()
-        self.orders: Sequence[Order] = ()
-        """Those that stand. Whoever gives them also takes them away at their end."""
-        self.garbled: set[int] = set()
-        """Devices that are not silent, though nothing of theirs reaches the inbox."""
-        self.epoch = epoch
+        self.grid, self.settings, self.tick_s, self.epoch = grid, settings, tick_s, epoch
+        self.inbox = Inbox(len(grid.devices), LIFETIME_TICKS * tick_s)
+        self._index_of = {device.name: index for index, device in enumerate(grid.devices)}
         self._seq = 0
+        self._slots: Sequence[Slot] = ()
         self._slot: Slot | None = None
-        self.estimator = Estimator(grid, settings, tick_s)
-        self.commandable = [t for t, changer in enumerate(grid.model.tap_changers) if changer.band]
-        """The tap changers that may be moved now, if the settings let us move any."""
-        regulated = self.commandable or (grid.model.tap_changers and settings.taps == "command")
-        self._regulators = Regulators(grid, tick_s) if regulated else None
-        self._balancer = Balancer(settings, tick_s)
-        self._alarms, self._bid = Alarms(grid, settings), BidWatch(grid, settings, tick_s)
-        self._shares = ExportCapAllocator(grid)
-        self._unmet_ticks = 0
         self._goal: object = (), None  # the orders and the bid that were last priced for
 
-    @property
-    def memory(self) -> Memory:
-        strategy = getattr(self.strategy, "memory", {})
-        return {**self.estimator.memory, **self._balancer.memory, **strategy}
-
-    def take_slots(self, slots: Iterable[Slot]) -> None:
-        """Add slots to the schedule, in place of those that they overlap."""
-        new = list(slots)
-        kept = [
-            old
-            for old in self.slots
-            if not any(slot.start_ts < old.end_ts and old.start_ts < slot.end_ts for slot in new)
+        self._estimator = Estimator(grid, settings, tick_s)
+        self._allocator = ExportCapAllocator(grid)
+        self._balancer = Balancer(settings, tick_s)
+        self._regulators = Regulators(grid, settings, tick_s)
+        self._strategy = made = (strategy or STRATEGIES[settings.strategy])(grid, settings)
+        self._faults, self._bid = FaultWatch(grid, settings), BidWatch(grid, settings, tick_s)
+        self._parts: list[Stateful] = [
+            self._estimator,
+            self._allocator,
+            self._balancer,
+            self._regulators,
+            made if isinstance(made, Stateful) else StrategyMemory(made, grid),
+            self._faults,
+            self._bid,
         ]
-        self.slots = tuple(sorted(kept + new, key=lambda slot: slot.start_ts))
-        self._slot = None
 
-    def tick(self, now_s: float, ts: float) -> Tick:
+    def tick(self, now_s: float, ts: float, inputs: TickInputs = NO_INPUTS) -> Tick:
         """`now_s` is monotonic and ages the readings; `ts` is the date and picks the slot."""
         self._seq += 1
-        telemetry, readings = self.inbox.fresh(now_s)
-        estimate = self.estimator.update(readings)
-        slot = self._slot_at(ts)
+        stamp = Stamp(self._seq, ts, self.epoch, self.tick_s, ts + LIFETIME_TICKS * self.tick_s)
+
+        telemetry, readings = self._read(now_s, inputs.scada.meters)
+        estimate = self._estimator.update(readings, inputs.scada.tap_positions)
+        limits = self._apply_orders(inputs.orders, telemetry, estimate)
+        decision = self._price(ts, inputs, telemetry, readings, estimate, limits)
+        incentives = self._address(decision, telemetry, limits, stamp)
+
+        worst = extremes(estimate, self._estimator.sensors, self.grid.v_min_pu, self.grid.v_max_pu)
+        alarms = self._fault_alarms(inputs.garbled, telemetry, estimate, worst, limits)
+        alarms |= self._pricing_alarms(ts, inputs.slots, decision, estimate)
+        state = summarise(stamp, readings, estimate, worst, decision.slot, decision.prices)
+        state.alarms, state.orders = len(alarms), len(inputs.orders)
+        return Tick(
+            state,
+            telemetry,
+            incentives,
+            estimate,
+            decision.slot,
+            alarms,
+            decision.tap_steps,
+            limits,
+        )
+
+    def save(self) -> Tables:
+        return {name: rows for part in self._parts for name, rows in part.save().items()}
+
+    def restore(self, saved: Saved) -> None:
+        """All of it, or on ValueError none."""
+        before = Saved(self.save())
+        try:
+            for part in self._parts:
+                part.restore(saved)
+        except (ValueError, KeyError) as error:
+            for part in self._parts:
+                part.restore(before)
+            raise ValueError(error) from None
+
+    def continue_from(self, other: "Controller") -> None:
+        """Take the place of the controller of another network."""
+        for name in self._index_of.keys() & other._index_of.keys():
+            self.inbox.adopt(self._index_of[name], other.inbox, other._index_of[name])
+        try:
+            self.restore(Saved(other.save()))
+        except ValueError as error:
+            log.warning("What was learnt does not fit the new network (%s); starting afresh", error)
+
+    def _read(
+        self, now_s: float, meters: Mapping[str, Telemetry]
+    ) -> tuple[list[Telemetry | None], Records]:
+        stand_ins = {self._index_of[name]: told for name, told in meters.items()}
+        telemetry, readings = self.inbox.fresh(now_s, stand_ins)
+        forget_forced_steps(readings)
+        return telemetry, readings
+
+    def _apply_orders(
+        self, orders: Sequence[Order], telemetry: list[Telemetry | None], estimate: Estimate
+    ) -> OrderLimits | None:
+        if orders:
+            return OrderLimits(orders, self.grid, self._allocator, telemetry, estimate)
+        self._allocator.forget()
+        return None
+
+    def _price(
+        self,
+        ts: float,
+        inputs: TickInputs,
+        telemetry: list[Telemetry | None],
+        readings: Records,
+        estimate: Estimate,
+        limits: OrderLimits | None,
+    ) -> _Decision:
+        slot, inverters = self._slot_at(inputs.slots, ts), len(self.grid.inverters)
         export_mw = estimate.export_mw if estimate.metered else None
         wanted = self._balancer.update(self._bid.within_reach(slot), ts, export_mw)
-        mandate = self._mandate(telemetry, estimate)
-        balance = mandate.balance(wanted) if mandate else wanted
-        steered_to = None if balance is NO_BALANCING else slot
-        confines = mandate.confines if mandate else None
-        forget_forced_steps(readings)
-        taps = None
-        if any(telemetry[: len(self.grid.inverters)]) and not (confines and confines.local.all()):
-            if self._regulators and self.settings.taps == "command":
-                taps = self._regulators.command(estimate, self.commandable)
-            elif self._regulators:
-                taps = self._regulators.live_with(estimate)
-            goal = self.orders, steered_to and (steered_to.quantity_mw, balance.price_max)
+        unpriced = (
+            bool(slot and estimate.metered and self.settings.gamma) and wanted is NO_BALANCING
+        )
+        balance, bounds = (limits.balance(wanted), limits.bounds) if limits else (wanted, None)
+
+        # Where nobody would get the prices, the duals should outlast the silence.
+        prices, taps = no_prices(inverters), None
+        if any(telemetry[:inverters]) and not (bounds and bounds.local.all()):
+            taps = self._regulators.outlook(estimate, inputs.scada.commandable)
+            bid = slot and balance is not NO_BALANCING and (slot.quantity_mw, balance.price_max)
+            goal = inputs.orders, bid or None
             unsettled, self._goal = goal != self._goal, goal
-            situation = Situation(readings, estimate, balance, taps, confines, unsettled)
-            prices = self.strategy.prices(situation)
-            check_prices(prices, len(self.grid.inverters))
-        else:  # Nobody would get the prices, and the duals should outlast the silence.
-            prices = no_prices(len(self.grid.inverters))
-        if mandate:
-            prices = mandate.prices(prices)
-
-        sensors = self.estimator.sensors
-        worst = extremes(estimate, sensors, self.grid.v_min_pu, self.grid.v_max_pu)
-        suspects = telemetry.copy()
-        for index in (*self.garbled, *(mandate.excused() if mandate else ())):
-            suspects[index] = _UNREMARKABLE
-        alarms = self._alarms.update(estimate, worst, sensors, suspects, self.estimator.doubt)
-        unmet = mandate.unmet() if mandate else None
-        self._unmet_ticks = self._unmet_ticks + 1 if unmet else 0
-        if self._unmet_ticks >= UNMET_TICKS:
-            alarms["order_unmet"] = f"An order is not being met. {unmet}"
-        if slot and estimate.metered and self.settings.gamma and wanted is NO_BALANCING:
-            alarms["no_prices"] = "This slot has no imbalance prices, so balancing is off."
-        alarms |= self._bid.alarms(self.slots, ts, steered_to, estimate.export_mw)
-        if self._at_bounds(prices, estimate):
-            alarms[PRICE_BOUND] = "Prices are at their bounds: a limit or the bid is out of reach."
-        stamp = Stamp(self._seq, ts, self.epoch, self.tick_s, ts + LIFETIME_TICKS * self.tick_s)
-        incentives = to_incentives(prices, telemetry, stamp, balance.stored_value)
-        if mandate:
-            mandate.sign(incentives, ts)
-        state = summarise(stamp, readings, estimate, worst, slot, prices, len(alarms))
-        state.orders = len(self.orders)
+            situation = Situation(readings, estimate, balance, taps, bounds, unsettled)
+            check_prices(prices := self._strategy.prices(situation), inverters)
         steps = {} if taps is None else {t: s for t, s in enumerate(taps.steps.tolist()) if s}
-        return Tick(state, telemetry, incentives, estimate, slot, alarms, steps, mandate)
+        return _Decision(
+            limits.prices(prices) if limits else prices, slot, balance, unpriced, steps
+        )
 
-    def _mandate(self, telemetry: list[Telemetry | None], estimate: Estimate) -> OrderLimits | None:
-        if self.orders:
-            return OrderLimits(self.orders, self.grid, self._shares, telemetry, estimate)
-        self._shares.forget()
-        return None
+    def _address(
+        self,
+        decision: _Decision,
+        telemetry: list[Telemetry | None],
+        limits: OrderLimits | None,
+        stamp: Stamp,
+    ) -> list[Incentive | None]:
+        incentives = to_incentives(decision.prices, telemetry, stamp, decision.balance.stored_value)
+        if limits:
+            limits.write_into(incentives, stamp.ts)
+        return incentives
+
+    def _fault_alarms(
+        self,
+        garbled: Collection[int],
+        telemetry: list[Telemetry | None],
+        estimate: Estimate,
+        worst: Extremes,
+        limits: OrderLimits | None,
+    ) -> dict[str, str]:
+        excused = [*garbled, *(limits.excused() if limits else ())]
+        unmet = limits.unmet() if limits else None
+        return self._faults.update(self._estimator, estimate, worst, telemetry, excused, unmet)
+
+    def _pricing_alarms(
+        self, ts: float, slots: Sequence[Slot], decision: _Decision, estimate: Estimate
+    ) -> dict[str, str]:
+        steered_to = None if decision.balance is NO_BALANCING else decision.slot
+        alarms = self._bid.alarms(slots, ts, steered_to, estimate.export_mw)
+        if decision.unpriced_slot:
+            alarms["no_prices"] = "This slot has no imbalance prices, so balancing is off."
+        if self._at_bounds(decision.prices, estimate):
+            alarms[PRICE_BOUND] = "Prices are at their bounds: a limit or the bid is out of reach."
+        return alarms
 
     def _at_bounds(self, prices: Prices, estimate: Estimate) -> bool:
         parts = prices.limits.astype(complex).view(float)  # every α and β
         charge = max(parts.max(), abs(prices.balancing_price))
         max_reward = self.settings.max_reward
-        if parts.min() < 0 and isinstance(self.strategy, Lookahead):
-            owners = self.memory["owners"]
-            max_reward = min(max_reward, FAR_AWAY * saturating_price(owners, estimate.fleet))
+        if isinstance(self._strategy, Lookahead):
+            max_reward = min(max_reward, self._strategy.useful_reward(estimate.fleet))
         share = max(charge / self.settings.max_charge, -parts.min() / max_reward)
         return bool(share >= NEAR_A_BOUND)
 
-    def _slot_at(self, ts: float) -> Slot | None:
-        if self._slot is None or not self._slot.start_ts <= ts < self._slot.end_ts:
-            self._slot = slot_at(self.slots, ts)
+    def _slot_at(self, slots: Sequence[Slot], ts: float) -> Slot | None:
+        slot = self._slot
+        if slots is not self._slots or slot is None or not slot.start_ts <= ts < slot.end_ts:
+            self._slots, self._slot = slots, slot_at(slots, ts)
         return self._slot
 
 
@@ -189,5 +276,6 @@ def compile_kernels(
 ) -> None:
     """Run one tick for nothing, so that no real tick waits for numba."""
     controller = Controller(grid, settings, tick_s=1.0, strategy=strategy)
-    controller.inbox.accept(0, _UNREMARKABLE, now_s=0.0)
+    waiting = Telemetry(seq=0, ts=0, epoch=0, kind="pv", state=State.WAITING, state_code=1)
+    controller.inbox.accept(0, waiting, now_s=0.0)
     controller.tick(now_s=0.0, ts=0.0)

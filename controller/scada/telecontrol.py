@@ -2,14 +2,16 @@
 
 import asyncio
 import logging
-import secrets
+from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
-from controller.realtime.service.mqtt import ControllerService
-from controller.realtime.tick import Tick
+from controller.grid.network import Grid
+from controller.realtime.feeder.view import FeederView, SetAlarm
+from controller.realtime.tick import ScadaInputs, Tick
 from controller.scada.client import Client
 from controller.scada.iec104 import Value
 from controller.scada.points import Points, check_points, per_unit
+from controller.settings import ControllerSettings
 from controller.settings.scada import ScadaPoint, ScadaSettings
 from protocol.errors import FeederflexError, InputError
 from protocol.messages import STATE_CODES, State, Telemetry
@@ -26,10 +28,10 @@ class _Step(NamedTuple):
     due_s: float
 
 
-def check_commands(service: ControllerService) -> None:
-    scada = service.settings.scada
+def check_commands(settings: ControllerSettings) -> None:
+    scada = settings.scada
     able = scada and scada.commands and any(point.command for point in scada.points)
-    if service.settings.control.taps == "command" and not able:
+    if settings.control.taps == "command" and not able:
         raise InputError(
             '`taps = "command"` needs a way to move them. Under [scada], set `commands = true` '
             "and give each tap's point its `command`."
@@ -37,18 +39,24 @@ def check_commands(service: ControllerService) -> None:
 
 
 class Telecontrol:
-    def __init__(self, service: ControllerService, settings: ScadaSettings) -> None:
-        check_points(settings, service.controller.grid)
-        self._service, self._settings, self._clock = service, settings, service.clock
+    def __init__(
+        self,
+        feeder: FeederView,
+        settings: ScadaSettings,
+        set_alarm: SetAlarm,
+        change_network: Callable[[Callable[[Grid], Grid]], Awaitable[None]],
+    ) -> None:
+        check_points(settings, feeder.grid)
+        self._feeder, self._settings, self._clock = feeder, settings, feeder.clock
+        self._set_alarm, self._change_network = set_alarm, change_network
         self.points = Points(settings)
-        self.client = Client(settings, service.clock, service.settings.tick_s, self._hear)
-        self._epoch, self._seq, self._troubled_ticks = secrets.randbits(48), 0, 0
+        self.client = Client(settings, feeder.clock, feeder.settings.tick_s, self._hear)
+        self._seq = self._troubled_ticks = 0
         self._switched = asyncio.Event()
         self._tried: object = None
         self._steps: dict[ScadaPoint, _Step] = {}  # commanded, and not yet seen
         self._failed: dict[ScadaPoint, tuple[str, float]] = {}  # why, and until when it rests
-        service.before_tick.append(self._feed)
-        service.observers.append(self._command)
+        feeder.tick_observers.append(self._command)
 
     async def run(self) -> None:
         """Make the model anew whenever a switch has moved. The ticks go on meanwhile."""
@@ -58,36 +66,12 @@ class Telecontrol:
                 self._switched.clear()
                 await self._follow_switches()
 
-    async def _follow_switches(self) -> None:
-        service, switches = self._service, tuple(sorted(self.points.switches.items()))
-        grid = service.controller.grid
-        if all(grid.contents.closed.get(name, closed) == closed for name, closed in switches):
-            service.set_alarm("switches", None)
-        elif (grid, switches) != self._tried:
-            self._tried = grid, switches
-            try:
-                prepared = await asyncio.to_thread(
-                    lambda: service.prepare(grid.changed(switches=switches))
-                )
-            except FeederflexError as error:
-                service.set_alarm("switches", f"The model stays as it was: {error}")
-                return
-            if service.controller.grid is grid:  # and not a file that was loaded meanwhile
-                service.switch(*prepared)
-                log.info("The model follows the switches that SCADA shows")
-            self._switched.set()
-
-    def _hear(self, value: Value) -> None:
-        if (point := self.points.hear(value, self._clock.monotonic())) and point.switch:
-            self._switched.set()
-
-    def _feed(self) -> None:
+    def inputs(self) -> ScadaInputs:
+        """Call once in each tick that is steered."""
         if self.client.trouble:
             self.points.forget()
         now_s = self._clock.monotonic()
         fresh = self.points.fresh(now_s)
-        self._feed_meters(fresh, now_s)
-        self._feed_taps(fresh, now_s)
 
         lacking = [point.meaning for point in self._settings.points if point not in fresh]
         self._troubled_ticks = self._troubled_ticks + 1 if lacking else 0
@@ -95,50 +79,66 @@ class Telecontrol:
         if self.client.trouble:
             text = f"No link to SCADA at {self._settings.address}: {self.client.trouble}."
         standing = self._troubled_ticks >= PATIENCE_TICKS
-        self._service.set_alarm("scada", f"{text} Control goes on." if standing else None)
+        self._set_alarm("scada", f"{text} Control goes on." if standing else None)
+        return ScadaInputs(self._meters(fresh), *self._taps(fresh, now_s))
 
-    def _feed_meters(self, fresh: dict[ScadaPoint, float], now_s: float) -> None:
-        """As telemetry, unless a gateway speaks for that meter, in step with the inverters."""
-        grid, inbox = self._service.controller.grid, self._service.controller.inbox
-        self._seq += 1
-        for row, device in enumerate(grid.devices[len(grid.inverters) :], len(grid.inverters)):
-            if (latest := inbox.latest(row, now_s)) and latest.epoch != self._epoch:
-                continue
-            values: dict[str, Any] = {}
-            for point, value in fresh.items():
-                if point.meter == device.name:
-                    key, factor = per_unit(point, grid)
-                    values[key] = abs(factor * value) if key == "current_a" else factor * value
-            inbox.forget(row)
-            if values:
-                telemetry = Telemetry(
-                    kind="meter",
-                    state=State.MONITORING,
-                    state_code=STATE_CODES[State.MONITORING],
-                    seq=self._seq,
-                    ts=self._clock.now(),
-                    epoch=self._epoch,
-                    **values,
-                )
-                inbox.accept(row, telemetry, now_s)
+    async def _follow_switches(self) -> None:
+        grid, switches = self._feeder.grid, tuple(sorted(self.points.switches.items()))
+        if all(grid.contents.closed.get(name, closed) == closed for name, closed in switches):
+            self._set_alarm("switches", None)
+        elif (grid, switches) != self._tried:
+            self._tried = grid, switches
+            try:
+                await self._change_network(lambda old: old.changed(switches=switches))
+            except FeederflexError as error:
+                self._set_alarm("switches", f"The model stays as it was: {error}")
+            else:
+                log.info("The model follows the switches that SCADA shows")
+                self._switched.set()
 
-    def _feed_taps(self, fresh: dict[ScadaPoint, float], now_s: float) -> None:
-        controller = self._service.controller
-        changers = controller.grid.model.tap_changers
-        told, ready = {}, []
+    def _hear(self, value: Value) -> None:
+        if (point := self.points.hear(value, self._clock.monotonic())) and point.switch:
+            self._switched.set()
+
+    def _meters(self, fresh: dict[ScadaPoint, float]) -> dict[str, Telemetry]:
+        grid, self._seq = self._feeder.grid, self._seq + 1
+        values: dict[str, dict[str, Any]] = {}
+        meters = {meter.name for meter in grid.meters + grid.further_meters}
+        for point, value in fresh.items():
+            if point.meter in meters:
+                key, factor = per_unit(point, grid)
+                shown = abs(factor * value) if key == "current_a" else factor * value
+                values.setdefault(point.meter, {})[key] = shown
+        return {
+            name: Telemetry(
+                kind="meter",
+                state=State.MONITORING,
+                state_code=STATE_CODES[State.MONITORING],
+                seq=self._seq,
+                ts=self._clock.now(),
+                epoch=0,
+                **shown_values,
+            )
+            for name, shown_values in values.items()
+        }
+
+    def _taps(
+        self, fresh: dict[ScadaPoint, float], now_s: float
+    ) -> tuple[dict[str, int], list[str]]:
+        """The positions that are known, and the taps that may be commanded."""
+        changers = self._feeder.grid.model.tap_changers
+        positions, ready = {}, []
         for tap, point in self._tap_points().items():
-            position = round(fresh[point]) if point in fresh else None
-            if position is not None and changers[tap].lowest <= position <= changers[tap].highest:
-                told[tap] = position
-            self._check_step(point, told.get(tap), now_s)
+            changer, position = changers[tap], round(fresh[point]) if point in fresh else None
+            if position is not None and changer.lowest <= position <= changer.highest:
+                positions[changer.name] = position
+            self._check_step(point, positions.get(changer.name), now_s)
             resting = point in self._steps or now_s < self._failed.get(point, ("", 0.0))[1]
-            if self._settings.commands and point.command and tap in told and not resting:
-                ready.append(tap)
-        controller.estimator.taps.told = told
-        controller.commandable = [] if self._steps else ready  # one step at a time
-        self._service.set_alarm(
-            "tap_command", " ".join(why for why, _ in self._failed.values()) or None
-        )
+            able = self._settings.commands and point.command and changer.name in positions
+            if able and not resting:
+                ready.append(changer.name)
+        self._set_alarm("tap_command", " ".join(why for why, _ in self._failed.values()) or None)
+        return positions, [] if self._steps else ready  # one step at a time
 
     def _check_step(self, point: ScadaPoint, position: int | None, now_s: float) -> None:
         if (step := self._steps.get(point)) is None:
@@ -164,7 +164,7 @@ class Telecontrol:
 
     def _tap_points(self) -> dict[int, ScadaPoint]:
         point_of = {point.tap: point for point in self._settings.points}
-        changers = self._service.controller.grid.model.tap_changers
+        changers = self._feeder.grid.model.tap_changers
         return {
             tap: point_of[each.name] for tap, each in enumerate(changers) if each.name in point_of
         }

@@ -11,6 +11,7 @@ import msgspec
 from aiohttp import web
 
 from controller.ledger.store import events, reading
+from controller.realtime.feeder.view import Commands
 from controller.web.guard import Guard, visitor_of
 from controller.web.logins import Logins, TooManyAttempts
 from controller.web.monitor import Monitor
@@ -51,9 +52,9 @@ F = TypeVar("F", bound=_Form)
 
 
 class Actions:
-    def __init__(self, monitor: Monitor, guard: Guard, logins: Logins) -> None:
-        self._monitor, self._service = monitor, monitor.service
-        self._guard, self._logins = guard, logins
+    def __init__(self, monitor: Monitor, commands: Commands, guard: Guard, logins: Logins) -> None:
+        self._monitor, self._feeder = monitor, monitor.feeder
+        self._commands, self._guard, self._logins = commands, guard, logins
         self.routes = [
             web.post("/login", self._login),
             web.post("/logout", self._logout),
@@ -87,16 +88,16 @@ class Actions:
     async def _order(self, request: web.Request) -> web.Response:
         fields = msgspec.structs.asdict(await _read(request, _Order))
         minutes = fields.pop("minutes")
-        until_ts = minutes and self._service.clock.now() + 60 * minutes
-        self._service.give(Order(**fields, author=_name(request), until_ts=until_ts))
+        until_ts = minutes and self._feeder.clock.now() + 60 * minutes
+        self._commands.give(Order(**fields, author=_name(request), until_ts=until_ts))
         return web.Response(status=204)
 
     async def _acknowledge(self, request: web.Request) -> web.Response:
-        wanted, alarms = (await _read(request, _Acknowledgement)).id, self._monitor.alarms
-        if found := [alarm for alarm in alarms.recent if alarm.id == wanted]:
-            alarms.acknowledge(found, _name(request))
+        wanted = (await _read(request, _Acknowledgement)).id
+        if any(alarm.id == wanted for alarm in self._feeder.recent_alarms):
+            self._commands.acknowledge([wanted], _name(request))
         else:
-            ledger, ts = self._monitor.ledger(), self._service.clock.now()
+            ledger, ts = self._monitor.ledger(), self._feeder.clock.now()
             await asyncio.to_thread(_acknowledge_booked, ledger, wanted, _name(request), ts)
         return web.Response(status=204)
 

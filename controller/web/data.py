@@ -8,7 +8,6 @@ from typing import TypeVar
 
 from aiohttp import web
 
-from controller.realtime.tick import Controller
 from controller.web import views
 from controller.web.guard import visitor_of
 from controller.web.monitor import Monitor, Scene
@@ -23,8 +22,8 @@ T = TypeVar("T")
 class Data:
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
-        self._zone = zoneinfo.ZoneInfo(monitor.service.settings.timezone)
-        self._network: tuple[Controller, asyncio.Future[bytes]] | None = None
+        self._zone = zoneinfo.ZoneInfo(monitor.feeder.settings.timezone)
+        self._network: tuple[int, asyncio.Future[bytes]] | None = None
         self._live: tuple[Scene, bytes] | None = None
         self._looking_back = asyncio.Lock()  # Readers that overlap would keep the writer out.
         self.routes = [
@@ -41,10 +40,10 @@ class Data:
         return json_response(encode({**views.status(self._monitor), "user": user}))
 
     async def _network_data(self, _request: web.Request) -> web.Response:
-        _, controller, routes = self._scene()
-        if self._network is None or self._network[0] is not controller:
-            work = asyncio.to_thread(lambda: encode(views.network(controller, routes)))
-            self._network = controller, asyncio.ensure_future(work)
+        scene = self._scene()
+        if self._network is None or self._network[0] != scene.epoch:
+            work = asyncio.to_thread(lambda: encode(views.network(scene)))
+            self._network = scene.epoch, asyncio.ensure_future(work)
         return json_response(await asyncio.shield(self._network[1]))
 
     async def _live_data(self, _request: web.Request) -> web.Response:
@@ -54,7 +53,7 @@ class Data:
         return json_response(self._live[1])
 
     async def _day(self, request: web.Request) -> web.Response:
-        return await self._look_back(request, views.day, self._monitor.alarms.recent)
+        return await self._look_back(request, views.day, self._monitor.feeder.recent_alarms)
 
     async def _device(self, request: web.Request) -> web.Response:
         return await self._look_back(request, views.device, request.query.get("name", ""))
@@ -62,7 +61,7 @@ class Data:
     async def _look_back(
         self, request: web.Request, view: Callable[[views.Day, T], views.View], about: T
     ) -> web.Response:
-        grid = self._monitor.service.controller.grid
+        grid = self._monitor.feeder.grid
         day = views.Day(self._monitor.ledger(), self._date(request), self._zone, grid)
 
         def read() -> bytes:

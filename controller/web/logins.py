@@ -7,7 +7,7 @@ import secrets
 from pathlib import Path
 from typing import NamedTuple
 
-from controller.realtime.service.mqtt import ControllerService
+from controller.realtime.feeder.view import FeederView, SetAlarm
 from controller.web.users import NOBODY, Role, User, as_name, read_users
 from protocol.errors import FeederflexError
 
@@ -46,8 +46,9 @@ class _Attempt(NamedTuple):
 
 
 class Logins:
-    def __init__(self, service: ControllerService, users_file: Path) -> None:
-        self._service, self._clock, self._path = service, service.clock, users_file
+    def __init__(self, feeder: FeederView, set_alarm: SetAlarm, users_file: Path) -> None:
+        self._set_alarm = set_alarm
+        self._feeder, self._clock, self._path = feeder, feeder.clock, users_file
         self._users: dict[str, User] = {}
         self._sessions: dict[str, _Session] = {}
         self._attempts: list[_Attempt] = []
@@ -56,7 +57,7 @@ class Logins:
 
     async def run(self) -> None:
         """Read the users again at each tick."""
-        ticked = self._service.ticked
+        ticked = self._feeder.ticked
         while True:
             count = ticked.count
             await self._read()
@@ -121,7 +122,7 @@ class Logins:
         except Exception as error:  # Damage can make a parser raise anything.
             fault = error if isinstance(error, FeederflexError) else f"{self._path} is damaged."
             fate = "The users stay as they were." if self._users else "Nobody can log in."
-            self._service.set_alarm("users_file", f"{fault} {fate}")
+            self._set_alarm("users_file", f"{fault} {fate}")
         else:
             empty = f"{self._path} has no user. Add one with `feederflex user`."
-            self._service.set_alarm("users_file", None if self._users else empty)
+            self._set_alarm("users_file", None if self._users else empty)

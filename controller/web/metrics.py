@@ -33,7 +33,7 @@ _OF_THE_TICK = {
 class Metrics(Collector):
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
-        self._feeder = monitor.service.settings.feeder
+        self._name = monitor.feeder.settings.feeder
         self.registry = prometheus.CollectorRegistry()
         self.registry.register(self)
         prometheus.ProcessCollector(registry=self.registry)
@@ -43,31 +43,31 @@ class Metrics(Collector):
             ["feeder"],
             buckets=TICK_BUCKETS_S,
             registry=self.registry,
-        ).labels(self._feeder)
+        ).labels(self._name)
 
     def observe(self, tick: Tick) -> None:
         self._tick_s.observe(tick.state.compute_s)
 
     def collect(self) -> Iterator[Metric]:
-        monitor, service = self._monitor, self._monitor.service
+        monitor, feeder = self._monitor, self._monitor.feeder
         for name, text, count in (
-            ("ticks", "Ticks, also those spent standing by", service.ticked.count),
-            ("missed_ticks", "Ticks skipped for running late", service.missed_ticks),
-            ("dropped_messages", "Bad, repeated or excess messages", service.dropped_messages),
+            ("ticks", "Ticks, also those spent standing by", feeder.ticked.count),
+            ("missed_ticks", "Ticks skipped for running late", feeder.missed_ticks),
+            ("dropped_messages", "Bad, repeated or excess messages", feeder.dropped_messages),
         ):
             counter = CounterMetricFamily(f"feederflex_{name}", text, labels=["feeder"])
-            counter.add_metric([self._feeder], count)
+            counter.add_metric([self._name], count)
             yield counter
         yield self._gauge("steering", "1 if this controller steers", monitor.role == "steering")
         yield self._gauge("healthy", "1 if /healthz answers 200", not monitor.problems())
-        seen = [alarm.kind for alarm in monitor.alarms.standing if alarm.acknowledged_by]
+        seen = [alarm.kind for alarm in feeder.standing_alarms if alarm.acknowledged_by]
         for name, text, kinds in (
-            ("alarm", "A standing alarm", list(service.alarms)),
+            ("alarm", "A standing alarm", list(feeder.alarms)),
             ("alarm_acknowledged", "A standing alarm that somebody has acknowledged", seen),
         ):
             alarms = GaugeMetricFamily(f"feederflex_{name}", text, labels=["feeder", "kind"])
             for kind in kinds:
-                alarms.add_metric([self._feeder, kind], 1)
+                alarms.add_metric([self._name, kind], 1)
             yield alarms
         if scene := monitor.scene:
             state = as_shown(scene.tick.state)
@@ -77,5 +77,5 @@ class Metrics(Collector):
 
     def _gauge(self, name: str, text: str, value: float) -> Metric:
         gauge = GaugeMetricFamily(f"feederflex_{name}", text, labels=["feeder"])
-        gauge.add_metric([self._feeder], float(value))
+        gauge.add_metric([self._name], float(value))
         return gauge

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from controller.ledger.alarm_log import AlarmLog
+from controller.grid.network import Grid
 from controller.ledger.store import LEDGER_FILE
-from controller.realtime.service.lease import LEASE_TICKS
-from controller.realtime.service.mqtt import ControllerService
-from controller.realtime.service.routes import Routes
+from controller.realtime.feeder.gateways import Routes
+from controller.realtime.feeder.lease import LEASE_TICKS
+from controller.realtime.feeder.view import FeederView
 from controller.realtime.summary import as_shown
-from controller.realtime.tick import Controller, Tick
+from controller.realtime.tick import Tick
 from protocol.messages import ControllerState
 
 HISTORY_TICKS = 720
@@ -27,43 +27,41 @@ class Scene(NamedTuple):
     """The latest tick, with the network that it was made on, which may since have been reloaded."""
 
     tick: Tick
-    controller: Controller
+    grid: Grid
+    epoch: int
     routes: Routes
 
 
 class Monitor:
     def __init__(
         self,
-        service: ControllerService,
+        feeder: FeederView,
         spending: Spending = lambda: None,
-        alarms: AlarmLog | None = None,
         ledger: LedgerFile | None = None,
     ) -> None:
-        self.service = service
+        self.feeder = feeder
         self.spending = spending
-        self.alarms = alarms or AlarmLog(service)
-        self.ledger = ledger or (lambda: service.settings.state_dir / LEDGER_FILE)
+        self.ledger = ledger or (lambda: feeder.settings.state_dir / LEDGER_FILE)
         self.history: deque[ControllerState] = deque(maxlen=HISTORY_TICKS)
         self._scene: Scene | None = None
-        self._ticked_s = service.clock.monotonic()
+        self._ticked_s = feeder.clock.monotonic()
 
     def observe(self, tick: Tick) -> None:
-        self._scene = Scene(tick, self.service.controller, self.service.routes)
+        self._scene = Scene(tick, self.feeder.grid, self.feeder.epoch, self.feeder.routes)
         self.history.append(as_shown(tick.state))
 
     async def run(self) -> None:
         """Follow every tick, also those spent standing by, which no observer sees."""
-        ticked = self.service.ticked
+        ticked = self.feeder.ticked
         while True:
             await ticked.reached(ticked.count + 1)
-            self._ticked_s = self.service.clock.monotonic()
-            self.alarms.review()
+            self._ticked_s = self.feeder.clock.monotonic()
 
     @property
     def role(self) -> Role:
-        if self.service.lease.holding:
+        if self.feeder.steering:
             return "steering"
-        return "standby" if "standby" in self.service.alarms else "waiting"
+        return "standby" if "standby" in self.feeder.alarms else "waiting"
 
     @property
     def scene(self) -> Scene | None:
@@ -72,12 +70,12 @@ class Monitor:
 
     def problems(self) -> list[str]:
         """Why this controller could not steer now. The feeder's own troubles are not among them."""
-        service, problems = self.service, []
-        quiet_s = service.clock.monotonic() - self._ticked_s
-        if quiet_s > LEASE_TICKS * service.settings.tick_s:
+        feeder, problems = self.feeder, []
+        quiet_s = feeder.clock.monotonic() - self._ticked_s
+        if quiet_s > LEASE_TICKS * feeder.settings.tick_s:
             problems.append(f"There has been no tick for {quiet_s:.0f} s.")
-        if "broker" in service.alarms:
-            problems.append(service.alarms["broker"])
-        elif not service.link.connected.is_set():
+        if "broker" in feeder.alarms:
+            problems.append(feeder.alarms["broker"])
+        elif not feeder.connected:
             problems.append("There is no connection to the broker.")
         return problems

@@ -11,8 +11,7 @@ from pathlib import Path
 import prometheus_client as prometheus
 from aiohttp import web
 
-from controller.ledger.alarm_log import AlarmLog
-from controller.realtime.service.mqtt import ControllerService
+from controller.realtime.feeder.view import Commands, FeederView
 from controller.settings.web import WebSettings
 from controller.web.actions import Actions
 from controller.web.data import Data, json_response
@@ -32,14 +31,15 @@ LARGEST_REQUEST_BYTES = 8192
 
 
 class WebServer:
-    def __init__(self, monitor: Monitor, settings: WebSettings) -> None:
+    def __init__(self, monitor: Monitor, commands: Commands, settings: WebSettings) -> None:
         self.url: str | None = None
         """Where it listens, once it does."""
         self.monitor = monitor
         self.metrics = Metrics(monitor)
-        self._service, self._settings = monitor.service, settings
-        logins = Logins(self._service, settings.users_file) if settings.users_file else None
-        self._guard = guard = Guard(logins, self._service.settings.feeder)
+        self._feeder, self._settings = monitor.feeder, settings
+        self._set_alarm, users = commands.set_alarm, settings.users_file
+        logins = Logins(self._feeder, self._set_alarm, users) if users else None
+        self._guard = guard = Guard(logins, self._feeder.settings.feeder)
 
         app = web.Application(middlewares=[guard.admit], client_max_size=LARGEST_REQUEST_BYTES)
         app.on_response_prepare.append(guard.add_headers)
@@ -48,7 +48,7 @@ class WebServer:
         app.router.add_get("/metrics", self._metrics)
         app.router.add_static("/static", STATIC)
         app.router.add_routes(Data(monitor).routes)
-        app.router.add_routes(Actions(monitor, guard, logins).routes if logins else ())
+        app.router.add_routes(Actions(monitor, commands, guard, logins).routes if logins else ())
         self.runner = web.AppRunner(app, access_log=None, shutdown_timeout=1.0)
 
     async def listen(self) -> None:
@@ -62,9 +62,9 @@ class WebServer:
             if site:
                 await site.stop()
             text = f"No dashboard on {host}, port {port}: {_reason(error)}."
-            self._service.set_alarm("web", f"{text} Check [web] in the settings.")
+            self._set_alarm("web", f"{text} Check [web] in the settings.")
             return
-        self._service.set_alarm("web", None)
+        self._set_alarm("web", None)
         self._guard.on_loopback = all(is_loopback(each[0]) for each in self.runner.addresses)
         host, port, *_ = self.runner.addresses[0]
         host = f"[{host}]" if ":" in host else host
@@ -73,7 +73,7 @@ class WebServer:
 
     async def run(self) -> None:
         """The port may be held by a controller that this one will replace, so it is tried again."""
-        logins, ticked = self._guard.logins, self._service.ticked
+        logins, ticked = self._guard.logins, self._feeder.ticked
         async with running(*([logins.run()] if logins else [])):
             while True:
                 await ticked.reached(ticked.count + 1)
@@ -98,7 +98,7 @@ class WebServer:
             "healthy": not problems,
             "role": self.monitor.role,
             "problems": problems,
-            "alarms": self._service.alarms,
+            "alarms": dict(self._feeder.alarms),
         }
         return json_response(encode(health), status=503 if problems else 200)
 
@@ -109,15 +109,15 @@ class WebServer:
 
 @contextlib.asynccontextmanager
 async def serving_web(
-    service: ControllerService,
+    feeder: FeederView,
+    commands: Commands,
     settings: WebSettings,
     spending: Spending = lambda: None,
-    alarms: AlarmLog | None = None,
     ledger: LedgerFile | None = None,
 ) -> AsyncIterator[WebServer]:
     """Serve the dashboard, `/metrics` and `/healthz` for the length of a block."""
-    server = WebServer(Monitor(service, spending, alarms, ledger), settings)
-    service.observers += [server.monitor.observe, server.metrics.observe]
+    server = WebServer(Monitor(feeder, spending, ledger), commands, settings)
+    feeder.tick_observers += [server.monitor.observe, server.metrics.observe]
     await server.runner.setup()
     try:
         await server.listen()

@@ -11,11 +11,9 @@ from msgspec.structs import asdict
 
 from controller.grid.distances import from_substations
 from controller.grid.network import Grid
-from controller.ledger.alarm_log import Alarm
 from controller.ledger.store import day_span, history
-from controller.realtime.service.routes import Routes
+from controller.realtime.alarms.log import Alarm
 from controller.realtime.summary import as_shown
-from controller.realtime.tick import Controller
 from controller.web.layout import geographic, schematic, spanning_trees, supplying_phases
 from controller.web.monitor import Monitor, Scene
 from protocol.errors import InputError
@@ -43,28 +41,27 @@ class Day(NamedTuple):
 
 def status(monitor: Monitor) -> View:
     """Small, and asked for often. `tick` changes when there is a new one to fetch."""
-    settings, scene = monitor.service.settings, monitor.scene
-    monitor.alarms.review()
+    feeder, settings, scene = monitor.feeder, monitor.feeder.settings, monitor.scene
     return {
         "feeder": settings.feeder,
         "timezone": settings.timezone,
         "tick_s": settings.tick_s,
-        "ts": monitor.service.clock.now(),
+        "ts": feeder.clock.now(),
         "role": monitor.role,
         "problems": monitor.problems(),
-        "alarms": monitor.alarms.recent[: len(monitor.alarms.standing) + ENDED_ALARMS_SHOWN],
-        "orders": [{**asdict(order), "text": str(order)} for order in monitor.service.orders],
-        "tick": scene and f"{scene.controller.epoch}-{scene.tick.state.seq}",
+        "alarms": feeder.recent_alarms[: len(feeder.standing_alarms) + ENDED_ALARMS_SHOWN],
+        "orders": [{**asdict(order), "text": str(order)} for order in feeder.orders],
+        "tick": scene and f"{scene.epoch}-{scene.tick.state.seq}",
     }
 
 
-def network(controller: Controller, routes: Routes) -> View:
+def network(scene: Scene) -> View:
     """What changes only with the network. It is slow, and safe to call from a thread."""
-    grid, parents = controller.grid, spanning_trees(controller.grid)
+    grid, parents = scene.grid, spanning_trees(scene.grid)
     model, places = grid.model, geographic(grid, parents)
     first_ports = [ports[0] for ports in model.ports_of_bus]
     return {
-        "epoch": controller.epoch,
+        "epoch": scene.epoch,
         "name": grid.name,
         "nodes": {
             "name": model.buses.names,
@@ -87,9 +84,9 @@ def network(controller: Controller, routes: Routes) -> View:
             if each.band
         ],
         "devices": {
-            **_columns(controller.devices, ("name", "label", "kind", "first_port", "capacity_mwh")),
-            "gateway": routes.gateways,
-            "phases": [grid.phases(device) for device in controller.devices],
+            **_columns(grid.devices, ("name", "label", "kind", "first_port", "capacity_mwh")),
+            "gateway": scene.routes.gateways,
+            "phases": [grid.phases(device) for device in grid.devices],
         },
     }
 
@@ -99,10 +96,10 @@ def live(monitor: Monitor, scene: Scene) -> View:
     blind = tick.state.v_max_pu is None  # The estimate is then a guess.
     v_pu, taps = np.round(tick.estimate.v_pu, 6).tolist(), tick.estimate.taps.tolist()
     return {
-        "epoch": scene.controller.epoch,
+        "epoch": scene.epoch,
         "state": as_shown(tick.state),
         "slot": tick.slot,
-        "spending": {"paid": monitor.spending(), "rule": monitor.service.settings.ledger.payments},
+        "spending": {"paid": monitor.spending(), "rule": monitor.feeder.settings.ledger.payments},
         "v_pu": [None] * len(v_pu) if blind else v_pu,
         "rated": len(tick.estimate.loading) > 0,
         "positions": [None] * len(taps) if blind else taps,

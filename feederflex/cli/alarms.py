@@ -13,7 +13,7 @@ from runtime.clock import WallClock
 from runtime.process import login_name
 
 if TYPE_CHECKING:
-    from controller.ledger.alarm_log import Alarm
+    from controller.realtime.alarms.log import Alarm
 
 QUIET_S = 120.0  # A controller that runs has written its standing alarms within this time.
 

@@ -15,7 +15,7 @@ from feederflex.cli.flags import networks, passed_on, tables
 from feederflex.cli.flags.runs import Out, Profile, strategy_names
 
 if TYPE_CHECKING:
-    from controller.realtime.service.mqtt import ControllerService
+    from controller.host.host import Host
     from controller.tables import TableOptions
     from simulator.runs.ledger import RunLedger
     from simulator.runs.results import Run
@@ -75,15 +75,17 @@ def demo(
 
 
 @contextlib.asynccontextmanager
-async def _introduce(ledger: "RunLedger", service: "ControllerService") -> AsyncIterator[None]:
+async def _introduce(ledger: "RunLedger", host: "Host") -> AsyncIterator[None]:
     from controller.settings.web import WebSettings
     from controller.web.server import serving_web
 
-    broker = service.settings.broker.addresses()[0]
+    broker = host.settings.broker.addresses()[0]
     watch = f"mosquitto_sub -h {broker.host} -p {broker.port} -t 'feederflex/#' -v"
     terminal.say(f"Broker: {broker}. To watch: {watch}")
     settings = WebSettings(port=0)
-    async with serving_web(service, settings, ledger.paid_today, ledger=ledger.draft) as web:
+    async with serving_web(
+        host.view, host, settings, ledger.paid_today, ledger=ledger.draft
+    ) as web:
         print(f"Dashboard: {web.url}", flush=True)
         yield
 

@@ -10,7 +10,7 @@ Config = Annotated[Path, typer.Argument(metavar="CONFIG", help="Its settings, in
 
 def controller(config: Config) -> None:
     """Run a feeder's controller on the wall clock."""
-    from controller.app import run_controller
+    from controller.host.service import run_controller
 
     run_controller(config)
 

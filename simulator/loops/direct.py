@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from functools import partial
 
+from controller.realtime.feeder.view import Observer
+from controller.realtime.memory import Saved, Tables
 from controller.realtime.pricing.strategy import StrategyFactory
-from controller.realtime.service import snapshot
-from controller.realtime.service.mqtt import FIRST_TICK, Observer
-from controller.realtime.tick import Controller
+from controller.realtime.tick import FIRST_TICK, Controller, TickInputs
 from edge.agent import Agent
 from protocol.messages import Incentive, Telemetry
 from simulator.inputs.profiles import TICK_S
@@ -33,8 +33,9 @@ class DirectLoop(Loop):
             for each, device in zip(settings, plant.devices, strict=True)
         ]
         self.controller = self._new_controller(epoch=1)
-        self._saved: snapshot.Snapshot | None = None  # while the controller is down
-        self._claiming = True  # The service spends its first tick on claiming the lease.
+        self._inputs = TickInputs(slots=trial.controller_slots)
+        self._saved: tuple[Tables, float] | None = None  # and when, while the controller is down
+        self._claiming = True  # A host spends its first tick on claiming the lease.
         self._now_s = 0.0
 
     async def react(self, tick: int) -> Sequence[complex] | None:
@@ -68,7 +69,7 @@ class DirectLoop(Loop):
         if self._claiming:
             self._claiming = False
             return []
-        decided = self.controller.tick(self._now_s, ts)
+        decided = self.controller.tick(self._now_s, ts, self._inputs)
         self._observe(decided)
         return decided.incentives[: len(self._plant.inverters)]
 
@@ -81,20 +82,19 @@ class DirectLoop(Loop):
 
     def _follow_outage(self, ts: float) -> None:
         if "controller_down" in self._faults.active:
-            self._saved = self._saved or snapshot.take(self.controller, ts)
+            self._saved = self._saved or (self.controller.save(), ts)
         elif self._saved:
             self.controller = self._new_controller(self.controller.epoch + 1)
-            snapshot.restore(self.controller, self._saved, ts)
+            tables, saved_ts = self._saved
+            self.controller.restore(Saved(tables, abs(ts - saved_ts)))
             self._saved, self._claiming = None, True
 
     def _new_controller(self, epoch: int) -> Controller:
         trial = self._trial
-        controller = Controller(
+        return Controller(
             trial.controller_grid,
             trial.scenario.control,
             tick_s=TICK_S,
             epoch=epoch,
             strategy=self._strategy,
         )
-        controller.take_slots(trial.controller_slots)
-        return controller

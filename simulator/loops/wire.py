@@ -13,9 +13,10 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from functools import partial
 from pathlib import Path
 
+from controller.host.host import Host
+from controller.realtime.feeder.view import Observer
 from controller.realtime.pricing.strategy import StrategyFactory
-from controller.realtime.service.mqtt import FIRST_TICK, ControllerService, Observer
-from controller.realtime.tick import Tick, compile_kernels
+from controller.realtime.tick import FIRST_TICK, Tick, compile_kernels
 from controller.settings import ControllerSettings
 from edge.gateway import Gateway
 from edge.settings import GatewaySettings
@@ -36,7 +37,7 @@ FEEDER = "bench"
 MOST_GATEWAYS = 50  # Beyond this many devices, they share gateways.
 PATIENCE_S = 120.0  # of real time, for one tick
 
-Companion = Callable[[ControllerService], AbstractAsyncContextManager[object]]
+Companion = Callable[[Host], AbstractAsyncContextManager[object]]
 """Something that runs beside each controller that the bench starts, such as its dashboard."""
 
 
@@ -58,7 +59,7 @@ class WireLoop(Loop):
         self._gateways = [
             (Gateway(each, self._field_clock), len(each.devices)) for each in gateways
         ]
-        self._service: ControllerService | None = None
+        self._host: Host | None = None
         self._decided: Tick | None = None
         self._controller_stack, self._field_stack = AsyncExitStack(), AsyncExitStack()
         self._cycles = 0
@@ -84,8 +85,8 @@ class WireLoop(Loop):
 
     async def _measure(self) -> None:
         down = "controller_down" in self._faults.active
-        if down and self._service:
-            self._service = None
+        if down and self._host:
+            self._host = None
             await self._controller_stack.aclose()
         if self._cycles:
             self._field_clock.advance((1 - FIRST_TICK) * TICK_S)
@@ -97,19 +98,19 @@ class WireLoop(Loop):
         self._cycles += 1
         for gateway, devices in self._gateways:
             await gateway.reported.reached(self._cycles * devices)
-        if self._service:
+        if self._host:
             await self._telemetry.reached(expected)
         elif not down:
             await self._start_controller()
         self._faults.release(upward=True)
 
     async def _decide(self) -> Sequence[complex] | None:
-        service, self._decided = self._service, None
+        host, self._decided = self._host, None
         incentives, claims = self._incentives.count, self._claims.count
         self._field_clock.advance(FIRST_TICK * TICK_S)
         self._follow_field_clock()
-        if service and "overrun" not in self._faults.active:
-            await service.ticked.reached(service.ticked.count + 1)
+        if host and "overrun" not in self._faults.active:
+            await host.view.ticked.reached(host.view.ticked.count + 1)
             await self._claims.reached(claims + 1)
         sent = self._sent()
         await self._incentives.reached(incentives + sum(each is not None for each in sent))
@@ -129,20 +130,20 @@ class WireLoop(Loop):
             clock.step(field.now() + self._faults.clock_error_s - clock.now())
 
     async def _start_controller(self) -> None:
-        service = ControllerService(
+        host = Host(
             self._settings,
             self._trial.controller_grid,
             self._controller_clock,
             strategy=self._strategy,
         )
-        service.publish_slots(self._trial.controller_slots)
-        service.observers += [self._note, self._observe]
-        service.link.receive = partial(self._to_controller, service.link.receive)
+        host.publish_slots(self._trial.controller_slots)
+        host.view.tick_observers += [self._note, self._observe]
+        host.link.receive = partial(self._to_controller, host.link.receive)
         if self._companion:
-            await self._controller_stack.enter_async_context(self._companion(service))
-        await self._controller_stack.enter_async_context(running(service.run()))
-        await service.link.connected.wait()
-        self._service = service
+            await self._controller_stack.enter_async_context(self._companion(host))
+        await self._controller_stack.enter_async_context(running(host.run()))
+        await host.link.connected.wait()
+        self._host = host
 
     async def _start_gateways(self) -> None:
         for gateway, _ in self._gateways:

@@ -10,8 +10,8 @@ from typing import Literal, get_args
 import msgspec
 
 from controller.grid.network import Grid
+from controller.realtime.feeder.view import Observer
 from controller.realtime.pricing.strategy import Prices, Situation, StrategyFactory, no_prices
-from controller.realtime.service.mqtt import Observer
 from controller.realtime.tick import STRATEGIES, Tick
 from controller.settings.control import ControlSettings
 from protocol.errors import InputError

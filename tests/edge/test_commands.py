@@ -211,7 +211,7 @@ async def test_the_gateway_wheel_holds_the_gateway_alone_and_runs(tmp_path):
     site = tmp_path / "site"
     zipfile.ZipFile(wheel).extractall(site)
     (info,) = site.glob("*.dist-info")
-    assert {path.name for path in site.iterdir()} == {"edge", "protocol", info.name}
+    assert {path.name for path in site.iterdir()} == {"edge", "protocol", "runtime", info.name}
     assert "feederflex-edge = edge.cli:main" in (info / "entry_points.txt").read_text()
     script = (
         f"import sys; sys.path.insert(0, {str(site)!r})\n"

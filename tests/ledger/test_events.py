@@ -40,7 +40,7 @@ def alarms(path, *arguments):
 
 async def test_an_alarm_is_kept_with_its_start_its_end_and_its_first_and_last_words(field, path):
     service = field.service()
-    async with keeping_ledger(service), field.run(service):
+    async with keeping_ledger(service.view, service), field.run(service):
         for silent in ({"pv-4"}, {"pv-4", "pv-7"}, set(), {"pv-10"}):
             field.silent = silent
             await field.step(6)
@@ -55,14 +55,14 @@ async def test_an_alarm_is_kept_with_its_start_its_end_and_its_first_and_last_wo
 async def test_what_a_crash_left_open_ends_when_it_was_last_seen(field, path, tmp_path):
     first, second = field.service(), field.service()
     first.set_alarm("scada", "A name that is no text: \udcff")
-    async with keeping_ledger(first), field.run(first):
+    async with keeping_ledger(first.view, first), field.run(first):
         await field.step(4)
         await until(lambda: count_ticks(path) == 3)
         shutil.copy(path, tmp_path / "at the crash")
     (tmp_path / "at the crash").replace(path)
     (left,) = (row for row in rows(path, "alarms") if row["kind"] == "scada")
     field.clock.advance(600)
-    async with keeping_ledger(second), field.run(second):
+    async with keeping_ledger(second.view, second), field.run(second):
         await field.step(6)
     assert left["ended_ts"] is None
     assert spans(path, "scada") == [(1, left["seen_ts"] - NOON_TS, "unwatched")]
@@ -72,15 +72,19 @@ async def test_a_controller_with_no_broker_records_that_and_a_standby_nothing(fi
     service, standby = field.service(), field.service(state_dir=path.parent / "standby")
     standby.set_alarm("web", "The port is taken.")
     field.silent = {"pv-4"}
-    async with keeping_ledger(service), keeping_ledger(standby), field.run(service):
+    async with (
+        keeping_ledger(service.view, service),
+        keeping_ledger(standby.view, standby),
+        field.run(service),
+    ):
         await field.step(3)
         async with field.run(standby):
             await field.step(3)
         service.link.send = lambda *_, **__: None  # Its claims no longer come back.
         for _ in range(8):
-            count = service.ticked.count
+            count = service.view.ticked.count
             field.clock.advance(1)
-            await service.ticked.reached(count + 1)
+            await service.view.ticked.reached(count + 1)
             field.clock.advance(4)
     assert [ending for *_, ending in spans(path, "stale")] == ["unwatched"]
     assert len(spans(path, "broker")) == 1
@@ -90,7 +94,7 @@ async def test_a_controller_with_no_broker_records_that_and_a_standby_nothing(fi
 async def test_the_command_acknowledges_and_the_controller_learns_of_it(field, path):
     service = field.service()
     service.set_alarm("scada", "Silent.\x1b[2J")
-    async with keeping_ledger(service) as recorder, field.run(service):
+    async with keeping_ledger(service.view, service), field.run(service):
         await field.step(2)
         await until(lambda: count_ticks(path) and rows(path, "alarms"))
         assert "or the kind `scad`" in str(alarms(path, "--acknowledge", "scad").exception)
@@ -98,13 +102,13 @@ async def test_the_command_acknowledges_and_the_controller_learns_of_it(field, p
         listed = alarms(path, "--acknowledge", "all", "--by", "too late").stdout
         assert listed.split()[-3:] == ["O'Hara", "Silent.", "[2J"]
         await field.step()
-        await until(lambda: recorder.alarms.standing[0].acknowledged_by == "O'Hara")
+        await until(lambda: service.view.standing_alarms[0].acknowledged_by == "O'Hara")
     assert rows(path, "alarms")[0]["acknowledged_by"] == "O'Hara"
 
 
 async def test_orders_are_kept_with_how_they_ended(field, path):
     service = field.service()
-    async with keeping_ledger(service), field.run(service):
+    async with keeping_ledger(service.view, service), field.run(service):
         await field.step(2)
         service.give(cap := order(field, Action.CAP, device="pv-4", limit_kw=50.0))
         service.give(order(field, Action.STOP, device="pv-7", until_ts=NOON_TS + 18))

@@ -22,9 +22,9 @@ def field(broker, tmp_path):
 async def test_a_day_has_the_ticks_extremes_and_means_also_once_they_expire(field, tmp_path):
     path, ticks = tmp_path / "ledger.sqlite", []
     service = field.service(ledger=LedgerSettings(keep_ticks_days=1))
-    service.observers.append(ticks.append)
+    service.view.tick_observers.append(ticks.append)
     field.unreachable = {"pv-7"}
-    async with keeping_ledger(service), field.run(service):
+    async with keeping_ledger(service.view, service), field.run(service):
         await field.step(20)
         states, own = [tick.state for tick in ticks], [tick.telemetry[0] for tick in ticks]
         alphas = [0.0, *(tick.incentives[0].alpha for tick in ticks[:-1])]
@@ -45,7 +45,7 @@ async def test_a_day_has_the_ticks_extremes_and_means_also_once_they_expire(fiel
     assert {value for key in unknown.keys() - {"ts", "last_ts"} for value in unknown[key]} == {None}
 
     service = field.service(ledger=LedgerSettings(keep_ticks_days=1))
-    async with keeping_ledger(service), field.run(service):
+    async with keeping_ledger(service.view, service), field.run(service):
         for _ in range(3):
             field.clock.step(86_400)
             await field.step(5)

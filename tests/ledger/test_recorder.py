@@ -7,7 +7,6 @@ import threading
 
 import pytest
 
-from controller.app import serve
 from controller.grid.cases.ieee37 import ieee37
 from controller.grid.network import build_grid
 from controller.ledger import gaps, store
@@ -41,14 +40,14 @@ def count_ticks(path):
 
 def steered(service):
     ticks = []
-    service.observers.append(lambda tick: ticks.append(tick.state))
+    service.view.tick_observers.append(lambda tick: ticks.append(tick.state))
     return ticks
 
 
 async def test_todays_spending_outlasts_a_restart(field, path):
     for _ in range(2):
         service = field.service(ledger=LedgerSettings(payments="compensation"))
-        async with keeping_ledger(service) as recorder, field.run(service):
+        async with keeping_ledger(service.view, service) as recorder, field.run(service):
             await field.step(4)
     assert recorder.paid_today == pytest.approx(settle(path).summary["payment"])
     assert recorder.paid_today > 0
@@ -63,23 +62,23 @@ async def test_a_write_that_is_under_way_at_the_stop_is_counted(field, path, mon
         released.wait(60)
         return write(*arguments)
 
-    async with keeping_ledger(service) as recorder, field.run(service):
+    async with keeping_ledger(service.view, service) as recorder, field.run(service):
         await field.step(8)
         await until(lambda: count_ticks(path) == 7)
         monkeypatch.setattr(store.Ledger, "write", held_up)
         await field.step()
         await until(begun.is_set)
-        assert not service.alarms  # whose end would be a last write, with a new total
+        assert not service.view.alarms  # whose end would be a last write, with a new total
         monkeypatch.setattr(recorder.alarms, "close", released.set)
     assert recorder.paid_today == pytest.approx(settle(path).summary["payment"])
 
 
 async def test_a_standby_goes_on_with_the_same_slot(field, path):
-    first, second = (field.service(web=WebSettings(enabled=False)) for _ in range(2))
+    first, second = (field.whole_service(web=WebSettings(enabled=False)) for _ in range(2))
     ticks = steered(first), steered(second)
-    async with field.run(first, serve(first)):
+    async with field.run(first):
         await field.step(3)
-    async with field.run(second, serve(second)):
+    async with field.run(second):
         await field.step(6)
     day = settle(path)
     assert all(ticks)
@@ -92,11 +91,11 @@ async def test_a_standby_goes_on_with_the_same_slot(field, path):
 
 async def test_only_the_one_that_steers_writes(field, path):
     first, second = field.service(), field.service()
-    async with keeping_ledger(first), field.run(first):
+    async with keeping_ledger(first.view, first), field.run(first):
         await field.step(2)
-        async with keeping_ledger(second), field.run(second):
+        async with keeping_ledger(second.view, second), field.run(second):
             await field.step(4)
-            assert "standby" in second.alarms
+            assert "standby" in second.view.alarms
     assert settle(path).summary["metered_s"] == 25
 
 
@@ -108,16 +107,16 @@ async def test_a_full_disk_raises_an_alarm_and_loses_nothing(field, path, monkey
         db.execute("PRAGMA max_page_count = 1")
         return db
 
-    async with keeping_ledger(service), field.run(service):
+    async with keeping_ledger(service.view, service), field.run(service):
         monkeypatch.setattr(store.file, "_connect", with_no_room)
         await field.step(5)
-        await until(lambda: "ledger" in service.alarms)
-        assert "disk is full" in service.alarms["ledger"]
+        await until(lambda: "ledger" in service.view.alarms)
+        assert "disk is full" in service.view.alarms["ledger"]
         await field.step()
-        assert all(service.last_tick.incentives)
+        assert all(service.feeder.last_tick.incentives)
         monkeypatch.undo()
         await field.step()
-        await until(lambda: "ledger" not in service.alarms)
+        await until(lambda: "ledger" not in service.view.alarms)
     day = settle(path)
     assert (day.summary["metered_s"], count_ticks(path)) == (30, 6)
     assert day.gaps.empty
@@ -128,13 +127,13 @@ async def test_what_waits_in_memory_is_bounded(field, path, monkeypatch):
     monkeypatch.setattr("controller.ledger.recorder.MOST_DELIVERIES_HELD", 2 * 18)
     path.mkdir()
     ticks = steered(service := field.service())
-    async with keeping_ledger(service) as recorder, field.run(service):
+    async with keeping_ledger(service.view, service) as recorder, field.run(service):
         await field.step()
         for _ in range(4):
             field.clock.step(900)
             await field.step()
         await until(lambda: recorder._unwritten.ticks == ticks[-2:])
-        assert "unable to open" in service.alarms["ledger"]
+        assert "unable to open" in service.view.alarms["ledger"]
         path.rmdir()
     assert count_ticks(path) == 2
     assert settle(path).summary["metered_s"] == 10
@@ -144,7 +143,7 @@ async def test_what_waits_in_memory_is_bounded(field, path, monkeypatch):
 async def test_the_file_that_takes_a_ledgers_place_gets_all_that_stands(broker, tmp_path, fate):
     field = Field(midday(), broker, folder := tmp_path / "state")
     service, path, away = field.service(), folder / "ledger.sqlite", tmp_path / "away"
-    async with keeping_ledger(service), field.run(service):
+    async with keeping_ledger(service.view, service), field.run(service):
         await field.step(2)
         await until(lambda: count_ticks(path) == 1)
         backup = path.read_bytes()
@@ -163,7 +162,7 @@ async def test_the_file_that_takes_a_ledgers_place_gets_all_that_stands(broker, 
     assert [row["text"] for row in rows(path, "orders")] == ["turn balancing off"]
     if fate == "garbled":
         assert (folder / "ledger.sqlite.damaged-1").read_bytes() == b"no database" * 100
-        assert "ledger.sqlite.damaged-1" in service.alarms["ledger_damaged"]
+        assert "ledger.sqlite.damaged-1" in service.view.alarms["ledger_damaged"]
 
 
 @pytest.mark.parametrize("change", ["PRAGMA user_version = 3", "UPDATE feeder SET name = 'south'"])
@@ -171,16 +170,16 @@ async def test_a_sound_ledger_that_is_not_ours_is_not_set_aside(field, path, cha
     write(path, [quarter(0)])
     sql(path, change)
     service, before = field.service(), path.read_bytes()
-    async with keeping_ledger(service), field.run(service):
+    async with keeping_ledger(service.view, service), field.run(service):
         await field.step(2)
-        await until(lambda: "ledger" in service.alarms)
+        await until(lambda: "ledger" in service.view.alarms)
     assert path.read_bytes() == before
 
 
 async def test_a_disk_that_hangs_does_not_hold_up_a_tick(field, path, monkeypatch):
     service, released, write = field.service(), threading.Event(), store.Ledger.write
     monkeypatch.setattr(store.Ledger, "write", lambda *args: released.wait(60) and write(*args))
-    async with keeping_ledger(service) as recorder, field.run(service):
+    async with keeping_ledger(service.view, service) as recorder, field.run(service):
         await field.step(6)
         assert recorder.paid_today is None
         released.set()
@@ -194,16 +193,16 @@ async def test_a_reloaded_network_keeps_each_owners_account(field, path):
     sent = {}
 
     def follow(tick):
-        names = [device.name for device in service.controller.grid.inverters]
+        names = [device.name for device in service.view.grid.inverters]
         for name, reading in zip(names, tick.telemetry, strict=False):
             if price := sent.get(name):
                 paid[name] -= (price.alpha * reading.p_kw + price.beta * reading.q_kvar) / 720e3
         sent.update(zip(names, tick.incentives, strict=False))
 
-    service.observers.append(follow)
-    async with keeping_ledger(service), field.run(service):
+    service.view.tick_observers.append(follow)
+    async with keeping_ledger(service.view, service), field.run(service):
         await field.step(4)
-        service.switch(*service.prepare(build_grid(net)))
+        service.feeder.switch(*service.feeder.prepare(build_grid(net)))
         await field.step(3)
     owners = settle(path).owners.set_index("device")
     assert owners.metered_s.to_dict() == {name: 15 if name == "pv-4" else 30 for name in paid}
@@ -212,7 +211,7 @@ async def test_a_reloaded_network_keeps_each_owners_account(field, path):
 
 async def test_jitter_is_no_gap_and_old_ticks_expire(field, path):
     service = field.service(ledger=LedgerSettings(keep_ticks_days=1))
-    async with keeping_ledger(service), field.run(service):
+    async with keeping_ledger(service.view, service), field.run(service):
         for jitter_s in (0, 0, -0.7, 1.9, -1.2):
             field.clock.step(jitter_s)
             await field.step()

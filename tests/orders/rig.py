@@ -4,7 +4,7 @@ import numpy as np
 
 from controller.ledger.booking import Bookkeeper
 from controller.ledger.entries import DEVICE_SUMS
-from controller.realtime.tick import Controller
+from controller.realtime.tick import Controller, TickInputs
 from edge.agent import Agent
 from protocol.orders import Action, Order, new_id
 from rigs.bench import ieee37, steps
@@ -40,7 +40,7 @@ class Feeder:
             for index, each in enumerate(settings)
         ]
         self.controller = Controller(trial.grid, scenario.control, tick_s=TICK_S)
-        self.controller.take_slots(trial.slots)
+        self.orders = ()
         self.books = Bookkeeper(scenario.control, scenario.ledger, tick_s=TICK_S)
         self.names = [device.name for device in trial.grid.inverters]
         self.ticks, self.linked, self.alarms = 0, True, {}
@@ -61,10 +61,10 @@ class Feeder:
         return self.trial.ts(self.ticks)
 
     def give(self, action, **fields):
-        self.controller.orders = (*self.controller.orders, order(action, **fields))
+        self.orders = (*self.orders, order(action, **fields))
 
     def lift(self):
-        self.controller.orders = ()
+        self.orders = ()
 
     def run(self, ticks, watch=lambda: None):
         """Gives what `watch` saw of the plant after each tick."""
@@ -83,8 +83,10 @@ class Feeder:
             if command:
                 device.apply(command)
         if self.linked:
-            self.tick = tick = controller.tick(now_s + 1, self.ts + 1)
-            self.books.book(tick, controller.grid, controller.slots)
+            self.tick = tick = controller.tick(
+                now_s + 1, self.ts + 1, TickInputs(self.trial.slots, self.orders)
+            )
+            self.books.book(tick, controller.grid, self.trial.slots)
             self.alarms |= tick.alarms
             for agent, device, sent in zip(self.agents, devices, tick.incentives, strict=True):
                 if command := sent and agent.respond(sent, now_s + 1):

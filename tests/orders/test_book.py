@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.realtime.service.book import FRESH_S, MOST_CLOSED, MOST_STANDING, OrderBook
+from controller.realtime.orders.book import FRESH_S, MOST_CLOSED, MOST_STANDING, OrderBook
 from protocol.errors import InputError
 from protocol.messages import decode, encode
 from protocol.orders import Orders

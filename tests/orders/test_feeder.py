@@ -189,8 +189,7 @@ def test_with_balancing_off_the_bid_is_left_alone():
 def test_ordered_curtailment_is_paid_as_energy_and_teaches_no_cost(given, released):
     terms = LedgerSettings(payments="compensation")
     feeder = started(owners=REAL, ledger=terms, released=released, bid=flat_bid(2.0))
-    owners = feeder.controller.memory["owners"]
-    learnt = owners.copy()
+    learnt = feeder.controller.save()["lookahead.costs"].values
     feeder.give(**given)
     feeder.run(1)
     feeder.booked()
@@ -200,9 +199,12 @@ def test_ordered_curtailment_is_paid_as_energy_and_teaches_no_cost(given, releas
     for rule in ("compensation", "deviation", "injection"):
         paid = booked[f"voltage_{rule}"] + booked[f"balancing_{rule}"]
         assert np.abs(paid).sum() < 1.1 * 80 * lost_mwh
+    owners, recent = (
+        feeder.controller.save()[f"lookahead.{t}"].values for t in ("costs", "recent")
+    )
     for field, truth in (("slope_p", 0.5 / REAL.pv.a), ("c_down", REAL.pv.c)):
         assert (abs(owners[field] - truth) <= abs(learnt[field] - truth) + 0.01 * truth).all()
-    assert np.abs(owners["offset_mva"]).max() < 0.002
+    assert np.abs(recent["offset_mva"]).max() < 0.002
 
 
 @pytest.mark.slow

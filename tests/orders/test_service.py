@@ -23,7 +23,7 @@ def output_kw(field):
 
 
 async def steering(field, service):
-    while not service.lease.holding:
+    while not service.view.steering:
         await field.step()
 
 
@@ -39,7 +39,7 @@ async def stopped(field, **fields):
 
 async def test_observers_are_told_of_each_order_and_one_that_fails_stops_nothing(field):
     service, told = field.service(), []
-    service.order_observers += [lambda event: 1 / 0, told.append]
+    service.view.order_observers += [lambda event: 1 / 0, told.append]
     with pytest.raises(InputError, match="does not steer"):
         service.give(order(ts=field.clock.now()))
     async with field.run(service):
@@ -49,7 +49,7 @@ async def test_observers_are_told_of_each_order_and_one_that_fails_stops_nothing
         for each in (stop, cap):
             service.give(each)
         await field.step(4)
-        assert service.orders == (cap,) and output_kw(field) > 0
+        assert service.view.orders == (cap,) and output_kw(field) > 0
         service.give(lift := order("lift", lifts=cap.id, ts=field.clock.now()))
     assert [(event.what, event.order, event.by) for event in told] == [
         ("taken", stop, None),
@@ -71,7 +71,7 @@ async def test_an_order_outlasts_a_restart_with_one_of_its_copies_lost(field, lo
             for _ in range(8):
                 await field.step()
                 assert output_kw(field) == 0
-            assert service.lease.holding and service.orders == (stop,)
+            assert service.view.steering and service.view.orders == (stop,)
             with pytest.raises(InputError, match="given before"):
                 service.give(stop)
 
@@ -83,22 +83,22 @@ async def test_a_standby_keeps_its_own_copy_and_an_old_book_revives_nothing(fiel
         heir.give(order("lift", lifts=stop.id, ts=field.clock.now()))
         async with field.run(field.service()) as returned:
             await field.step(3)
-            assert not heir.orders and not returned.orders and output_kw(field) > 0
+            assert not heir.view.orders and not returned.view.orders and output_kw(field) > 0
             heir.give(cap := order("cap", limit_kw=500, ts=field.clock.now()))
             await until(lambda: cap.id in (tmp_path / "orders.json").read_text())
             with pytest.raises(InputError, match="does not steer"):
                 returned.give(order(ts=field.clock.now()))
-    assert field.service().orders == (cap,)
+    assert field.service().view.orders == (cap,)
 
 
 async def test_an_order_that_ended_while_no_controller_ran_is_not_carried_out(field):
     stop = await stopped(field, until_ts=field.clock.now() + 60)
     await field.step(15)
     service, told = field.service(), []
-    service.order_observers.append(told.append)
+    service.view.order_observers.append(told.append)
     async with field.run(service):
         await steering(field, service)
-        assert not any(sent.limit_kw is not None for sent in service.last_tick.incentives)
+        assert not any(sent.limit_kw is not None for sent in service.feeder.last_tick.incentives)
     assert told[-1] == ("ended", stop, stop.until_ts, None)
 
 
@@ -108,15 +108,15 @@ async def test_a_damaged_book_is_set_aside_and_comes_back_from_the_broker(field,
     for seed in range(20):
         path.write_bytes(damaged(whole, seed))
         service = field.service()
-        assert not service.orders and "orders_damaged" in service.alarms, seed
+        assert not service.view.orders and "orders_damaged" in service.view.alarms, seed
     async with field.run(service):
         await steering(field, service)
-        assert service.orders == (stop,) and output_kw(field) == 0
+        assert service.view.orders == (stop,) and output_kw(field) == 0
         for aside in kept_aside(path):
             aside.unlink()
         await field.step()
-        assert "orders_damaged" not in service.alarms
-    assert field.service().orders == (stop,)
+        assert "orders_damaged" not in service.view.alarms
+    assert field.service().view.orders == (stop,)
 
 
 async def test_a_folder_that_cannot_be_written_is_an_alarm_and_the_order_acts(field, tmp_path):
@@ -126,7 +126,7 @@ async def test_a_folder_that_cannot_be_written_is_an_alarm_and_the_order_acts(fi
         service.give(order(ts=field.clock.now()))
         await field.step(2)
         assert output_kw(field) == 0
-        assert "Only the broker" in await until(lambda: service.alarms.get("orders_file"))
+        assert "Only the broker" in await until(lambda: service.view.alarms.get("orders_file"))
 
 
 async def test_an_order_that_no_reading_confirms_is_not_called_met(field, tmp_path):
@@ -136,8 +136,8 @@ async def test_an_order_that_no_reading_confirms_is_not_called_met(field, tmp_pa
     async def failure(words):
         arguments = ["order", *words.split(), "--reason", "Fire", "--site", site]
         command = asyncio.create_task(asyncio.to_thread(feederflex, *arguments))
-        before = len(service.orders)
-        await until(lambda: len(service.orders) > before)
+        before = len(service.view.orders)
+        await until(lambda: len(service.view.orders) > before)
         while not (await asyncio.wait([command], timeout=0.1))[0]:
             await field.step()
         done = command.result()

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.realtime.service.lease import Lease
+from controller.realtime.feeder.lease import Lease
 
 TICK_S = 5.0
 

@@ -62,7 +62,7 @@ def test_it_learns_each_owners_cost_from_the_reported_steps():
 
     ramp = steps(*((2, pv, 0.4) for pv in np.linspace(0.4, 1.0, 30)))
     done = run(ramp, strategy, owners=Owners(spread=5, linear_share=0.5, linear_cost=0.02))
-    learnt, costs = made[-1].memory["owners"], done.trial.costs
+    learnt, costs = made[-1].save()["lookahead.costs"].values, done.trial.costs
     assert learnt["slope_p"] == pytest.approx([0.5 / cost.a for cost in costs], rel=1e-3)
     assert learnt["slope_q"] == pytest.approx([0.5 / cost.b for cost in costs], rel=1e-3)
     assert learnt["c_down"] == pytest.approx([cost.c for cost in costs], abs=1e-4)

@@ -3,8 +3,8 @@ import pandapower
 import pytest
 from scipy.optimize import minimize
 
+from controller.dayahead.inputs.deliverable import deliverable_pv_mw
 from controller.grid.flow.powerflow import export_mw, no_load_flow, solve_flow
-from controller.realtime.pricing.deliverable import deliverable_pv_mw
 from rigs.bench import flat_bid, ieee37, run, steps
 from rigs.networks import opf_network
 

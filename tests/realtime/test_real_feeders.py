@@ -1,6 +1,8 @@
 """The closed loop on three phases and with regulators, with OpenDSS as the plant."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pandapower
@@ -8,11 +10,11 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+from controller.dayahead.inputs.deliverable import deliverable_pv_mw
 from controller.grid.network import build_grid, load_grid
-from controller.realtime.pricing.deliverable import deliverable_pv_mw
 from edge.device import Reading
 from protocol.errors import InputError
-from rigs.bench import broken_cloud, run, steps, swing
+from rigs.bench import TARIFFS, broken_cloud, run, steps, swing
 from rigs.feeders import SENSOR_ALARMS, midday
 from rigs.helpers import feederflex
 from rigs.networks import with_tap_controller
@@ -145,8 +147,11 @@ def test_the_demo_runs_on(tmp_path, name):
     assert json.loads((tmp_path / "summary.json").read_text())["seconds_outside_limits"] <= 30
 
 
-def assert_few_false_alarms(done):
-    assert sum(done.summary["alarms"].get(kind, 0) for kind in SENSOR_ALARMS) < 0.01 * 1440
+def assert_few_false_alarms(done, model_share=0.01):
+    """Every sensor and the model are right in these runs."""
+    alarms, ticks = done.summary["alarms"], done.summary["ticks"]
+    assert sum(alarms.get(kind, 0) for kind in SENSOR_ALARMS) < 0.01 * ticks
+    assert alarms.get("model", 0) < model_share * ticks
 
 
 @pytest.mark.slow
@@ -167,4 +172,16 @@ def test_the_european_lv_feeder_meets_its_figures(real_data):
     done = midday(real_data, "European LV")
     assert done.summary["seconds_outside_limits"] <= 250
     assert pd.DataFrame(done.v_pu).rolling(120).mean().max().max() <= 1.1
-    assert_few_false_alarms(done)
+    assert_few_false_alarms(done, model_share=0.025)  # One home's load can look like a switching.
+
+
+@pytest.mark.slow
+def test_the_readmes_headline_row_holds(real_data):
+    readme = (Path(__file__).parents[2] / "README.md").read_text()
+    row = re.search(r"\*\*Feederflex\*\* \| \*\*(\d+) s\*\* \| \*\*([\d.]+) %", readme)
+    done = midday(real_data, "European LV", owners=TARIFFS["80"])
+    # Room for another processor's rounding, which a closed loop carries on.
+    assert done.summary["seconds_outside_limits"] == approx(float(row[1]), abs=40)
+    assert 100 * curtailed(done) == approx(float(row[2]), abs=0.2)
+    assert pd.DataFrame(done.v_pu).rolling(120).mean().max().max() <= 1.1
+    assert_few_false_alarms(done, model_share=0.025)

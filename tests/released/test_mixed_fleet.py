@@ -11,17 +11,18 @@ import msgspec
 import pytest
 from pytest import approx
 
-from controller.app import build_service, serve
+from controller.host.service import Service
 from controller.settings import ControllerSettings
 from edge.settings import CostSettings
-from protocol.clock import WallClock
-from protocol.embedded_broker import embedded_broker
 from protocol.messages import Incentive, Telemetry, decode
-from protocol.process import running
-from protocol.settings import load_settings
+from rigs.gateway import TICK_S, wired
+from rigs.site import RECOVERY_TICKS, new_site, reach, watching
+from runtime.clock import WallClock
+from runtime.embedded_broker import embedded_broker
+from runtime.process import running
+from runtime.settings import load_settings
 from simulator.devices import Inverter, SunSpecBank
 from simulator.plant.service import PlantService, PlantSettings
-from tests.edge.rig import TICK_S, wired
 from tests.orders.rig import Feeder, order
 from tests.released.files import (
     RELEASES,
@@ -33,7 +34,6 @@ from tests.released.files import (
     unpack_gateway,
 )
 from tests.released.surface import missing
-from tests.system.rig import RECOVERY_TICKS, new_site, reach, watching
 
 CAP_KW = 40.0
 
@@ -45,12 +45,12 @@ async def test_its_gateway_holds_the_limit_and_a_cap_under_this_controller(
 ):
     folder, old = tmp_path / "site", unpack_gateway(release, tmp_path / "old")
     plan, clock = new_site(folder), WallClock()
-    controller = build_service(load_settings(folder / "controller.toml", ControllerSettings), clock)
+    controller = Service(load_settings(folder / "controller.toml", ControllerSettings), clock)
     plant = PlantService(load_settings(folder / "plant.toml", PlantSettings), clock)
     start = "import edge.cli; print(edge.__file__, flush=True); edge.cli.main()"
     async with (
         embedded_broker(plan.brokers[0].port),
-        running(plant.run(), serve(controller)),
+        running(plant.run(), controller.run()),
         watching(processes, reach(folder, plan), plan.feeder) as monitor,
     ):
         processes.start(

@@ -4,6 +4,7 @@ import datetime as dt
 import json
 import shutil
 import tomllib
+from pathlib import Path
 
 import msgspec
 import numpy as np
@@ -15,23 +16,22 @@ import feederflex
 from controller.dayahead.bidfile import read_schedule
 from controller.ledger.recorder import keeping_ledger
 from controller.ledger.store.history import feeder_day
-from controller.realtime.pricing.planning.limits import BALANCE, EXPORT_CAP, row_names
-from controller.realtime.service import snapshot
-from controller.realtime.tick import Controller
+from controller.realtime.feeder.feeder import Feeder
+from controller.realtime.feeder.state import decode_state
 from controller.settings import ControllerSettings
 from edge.drivers.journal import Journal
-from edge.drivers.profile import Profile
+from edge.drivers.profile import DeviceProfile
 from edge.settings import GatewaySettings
 from edge.tools.release import release as put_back
 from feederflex.operating import OperatorSettings
-from protocol.clock import ManualClock
 from protocol.errors import InputError
-from protocol.settings import load_settings
+from rigs.devices import made
+from rigs.gateway import TICK_S, settings_for, stationed, units_of
+from runtime.clock import ManualClock
+from runtime.settings import load_settings
 from simulator.devices import serve_banks
 from simulator.inputs.scenario import Scenario
 from simulator.plant.service import PlantSettings
-from tests.edge.fleet import made
-from tests.edge.rig import TICK_S, settings_for, stationed, units_of
 from tests.orders.rig import order
 from tests.released.files import RELEASES, each_release, pinned, recorded, unpack_gateway
 from tests.released.surface import missing, plain
@@ -47,8 +47,8 @@ KINDS = {
     "operator": OperatorSettings,
     "ada": OperatorSettings,
     "scenario": Scenario,
-    "register-map": Profile,
-    "like": Profile,
+    "register-map": DeviceProfile,
+    "like": DeviceProfile,
 }
 SETTINGS = [
     pytest.param(release / name, then, id=f"{release.name}/{name}")
@@ -70,7 +70,7 @@ def test_copies_of_its_device_profiles_load(release, tmp_path):
     paths = list(unpack_gateway(release, tmp_path).glob("edge/drivers/profiles/*.toml"))
     assert len(paths) == PROFILES[release.name]
     for path in paths:
-        now = plain(load_settings(path, Profile), path.parent)
+        now = plain(load_settings(path, DeviceProfile), path.parent)
         assert not list(missing(tomllib.loads(path.read_text()), now))
 
 
@@ -97,30 +97,31 @@ def test_market_orders_keep_their_columns_their_kinds_and_their_signs(path, tmp_
 def resumed(path, network, ts):
     """What a controller knows once it has taken up a saved state, all of it by name."""
     grid = feederflex.load_grid(network)
-    controller = Controller(grid, feederflex.ControlSettings(), tick_s=5)
-    assert snapshot.restore(controller, snapshot.load(path, controller), ts)
-    memory, whole_feeder = controller.memory, {EXPORT_CAP: "export cap", BALANCE: "balance"}
+    feeder = Feeder(ControllerSettings(feeder="f", network=Path(network), state_dir=Path()), grid)
+    assert feeder.restore(decode_state(path.read_bytes(), grid), ts)
+    tables = feeder.save(ts).tables
+    costs, duals = tables["lookahead.costs"], tables["lookahead.duals"]
+    fields = [{"threshold_known": "shown"}.get(name, name) for name in costs.values.dtype.names]
     rows = (
-        whole_feeder.get(row) or "/".join(str(part) for part in row if part not in (None, ""))
-        for row in row_names(grid)
+        name if name == "export cap" else "/".join(name.removeprefix("bus ").split())
+        for name in duals.names
     )
     taps = (changer.name for changer in grid.model.tap_changers)
     return {
         "owners": {
-            inverter.name: dict(zip(owner.dtype.names, owner.tolist(), strict=True))
-            for inverter, owner in zip(grid.inverters, memory["owners"], strict=True)
+            name: dict(zip(fields, owner, strict=True))
+            for name, owner in zip(costs.names, costs.values.tolist(), strict=True)
         },
-        "duals": {row: dual for row, dual in zip(rows, memory["duals"], strict=True) if dual},
-        "taps": dict(zip(taps, memory.get("taps", ()), strict=True)),
-        "slots": list(msgspec.to_builtins(controller.slots)),
+        "duals": {row: dual for row, dual in zip(rows, duals.values, strict=True) if dual},
+        "taps": dict(zip(taps, tables["taps"].values, strict=True)),
+        "slots": list(msgspec.to_builtins(feeder.slots)),
     }
 
 
 @pytest.mark.parametrize("path", pinned("state*.npz"))
-def test_its_saved_state_has_its_learnt_costs_its_duals_and_its_schedule(path, tmp_path):
+def test_its_saved_state_has_its_learnt_costs_its_duals_and_its_schedule(path):
     then = recorded(path.with_suffix(".json"))
-    copy = shutil.copyfile(path, tmp_path / "state.npz")  # One that is refused gets set aside.
-    now = resumed(copy, then["network"], then["ts"] + 5)
+    now = resumed(path, then["network"], then["ts"] + 5)
     for name, costs in then["owners"].items():
         assert {key: now["owners"][name][key] for key in costs} == approx(costs), name
     assert now["duals"] == approx(then["duals"])
@@ -166,9 +167,9 @@ async def test_a_controller_goes_on_with_its_order_book_and_its_ledger(folder, b
     field.clock.advance(then["ts"] + 60 - field.clock.now())
     service = field.service()
     closed = {key: row for key, row in then["orders"].items() if key not in then["standing"]}
-    async with keeping_ledger(service), field.run(service):
+    async with keeping_ledger(service.view, service), field.run(service):
         await field.step(6)
-        standing = {each.id: msgspec.to_builtins(each) for each in service.orders}
+        standing = {each.id: msgspec.to_builtins(each) for each in service.view.orders}
         assert standing.keys() == then["standing"].keys()
         assert not list(missing(then["standing"], standing))
         assert 1e3 * field.plant.export_mw <= 800

@@ -15,11 +15,11 @@ from controller.integrations.webhook import Webhook
 from controller.ledger.recorder import keeping_ledger
 from controller.settings.web import WebhookSettings, WebSettings
 from controller.web.server import serving_web
-from protocol.embedded_broker import free_port
-from protocol.process import running
+from rigs.bench import flat_bid
+from rigs.helpers import until
+from runtime.embedded_broker import free_port
+from runtime.process import running
 from simulator.devices import Battery, Hybrid, Inverter, Meter
-from tests.bench import flat_bid
-from tests.helpers import until
 from tests.released import surface
 from tests.released.files import RELEASE, RELEASES, each_release, pinned, recorded
 from tests.released.surface import missing
@@ -141,16 +141,16 @@ async def served(broker, folder, routes):
     webhook = WebhookSettings(url=f"http://127.0.0.1:{port}/hook")
     async with (
         receiver(port) as hook,
-        keeping_ledger(service) as ledger,
-        running(Webhook(service, webhook, ledger.alarms).run()),
-        serving_web(service, WebSettings(port=0), alarms=ledger.alarms) as web,
+        keeping_ledger(service.view, service),
+        running(Webhook(service.view, webhook, service.set_alarm).run()),
+        serving_web(service.view, service, WebSettings(port=0)) as web,
         field.run(service),
         aiohttp.ClientSession(web.url, raise_for_status=True) as client,
     ):
         service.set_alarm("bid_file", "Not there.")
         await field.step(3)
         await until(lambda: hook.heard)
-        ledger.alarms.acknowledge(ledger.alarms.standing, "ada")
+        service.acknowledge([each.id for each in service.view.standing_alarms], "ada")
         answers = {route: await (await client.get(route)).text() for route in routes}
     metrics = {
         family.name: {
@@ -186,8 +186,8 @@ async def test_its_users_log_in_and_act_in_their_roles(path, broker, tmp_path):
         return await post("/orders", **form)
 
     async with (
-        keeping_ledger(service) as ledger,
-        serving_web(service, settings, alarms=ledger.alarms) as web,
+        keeping_ledger(service.view, service),
+        serving_web(service.view, service, settings) as web,
         field.run(service),
         aiohttp.ClientSession(web.url, cookie_jar=jar) as client,
     ):
@@ -197,10 +197,10 @@ async def test_its_users_log_in_and_act_in_their_roles(path, broker, tmp_path):
         for name, status in (("wall-screen", 403), ("ada", 204)):
             assert await post("/login", name=name, password=f"synthetic password of {name}") == 204
             assert await give("a1", "cap", device="pv-4", limit_kw=50, minutes=10) == status
-        assert [(each.author, each.limit_kw) for each in service.orders] == [("ada", 50)]
-        assert await give("a2", "lift", lifts="a1") == 204 and not service.orders
-        alarm = await until(lambda: next(iter(ledger.alarms.standing), None))
+        assert [(each.author, each.limit_kw) for each in service.view.orders] == [("ada", 50)]
+        assert await give("a2", "lift", lifts="a1") == 204 and not service.view.orders
+        alarm = await until(lambda: next(iter(service.view.standing_alarms), None))
         assert await post("/acknowledge", id=alarm.id) == 204
-        assert ledger.alarms.standing[0].acknowledged_by == "ada"
+        assert service.view.standing_alarms[0].acknowledged_by == "ada"
         assert await post("/logout") == 204
         assert await give("a3", "stop") == 401

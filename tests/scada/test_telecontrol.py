@@ -10,11 +10,10 @@ import pandapower
 import pytest
 from pytest import approx
 
-from controller.app import build_service
 from controller.grid.network import build_grid
+from controller.host.service import Service
 from controller.scada.iec104 import Value
 from controller.scada.points import Points, check_points
-from controller.scada.telecontrol import Telecontrol
 from controller.settings import ControllerSettings
 from controller.settings.control import ControlSettings
 from controller.settings.network import Changes, MeterSettings
@@ -25,7 +24,6 @@ from rigs.helpers import until
 from rigs.networks import two_feeders, with_tap_controller
 from runtime.clock import ManualClock
 from runtime.embedded_broker import free_port
-from runtime.process import running
 from simulator.inputs.trial import prepare
 from simulator.plant.station import ScadaStation
 from tests.web.rig import Field
@@ -51,11 +49,11 @@ class Rig:
         self.field = Field(prepare(grid, steps((400, 0.9, 0.4))), broker, folder)
         self.field.silent = {device.name for device in grid.devices if device.kind == "meter"}
         self.service = self.field.service(scada=scada, **settings)
-        self.scada = Telecontrol(self.service, scada)
+        self.scada = self.service.scada
 
     @contextlib.asynccontextmanager
     async def run(self):
-        async with self.field.run(self.service), running(self.scada.run()):
+        async with self.field.run(self.service):
             yield self
 
     async def hears(self, point, value):
@@ -66,7 +64,7 @@ class Rig:
 
     async def tick(self, count=1):
         await self.field.step(count)
-        return self.service.last_tick
+        return self.service.feeder.last_tick
 
 
 @contextlib.contextmanager
@@ -181,7 +179,7 @@ async def test_no_command_goes_out_unless_commands_are_on(broker, tmp_path):
         async with Rig(broker, tmp_path, grid, scada, control=COMMANDED).run() as rig:
             await rig.hears(MAIN, 2)
             assert not any(
-                [(await rig.tick()) and rig.service.last_tick.tap_steps for _ in range(4)]
+                [(await rig.tick()) and rig.service.feeder.last_tick.tap_steps for _ in range(4)]
             )
     pandapower.to_json(grid.net, str(tmp_path / "net.json"))
     settings = ControllerSettings(
@@ -192,7 +190,7 @@ async def test_no_command_goes_out_unless_commands_are_on(broker, tmp_path):
         scada=scada,
     )
     with pytest.raises(InputError, match="`commands = true`"):
-        build_service(settings, ManualClock())
+        Service(settings, ManualClock())
 
 
 async def test_a_back_feed_is_in_the_model_in_two_ticks_and_prices_elsewhere_stay(broker, tmp_path):
@@ -212,7 +210,7 @@ async def test_a_back_feed_is_in_the_model_in_two_ticks_and_prices_elsewhere_sta
         before = await rig.tick(8)
         rig.field.plant.connect(grid.changed(switches=(("line 16", True), ("line 8", False))))
         await station.publish()
-        await until(lambda: rig.service.controller.grid.contents.closed["line 8"] is False)
+        await until(lambda: rig.service.view.grid.contents.closed["line 8"] is False)
         after = await rig.tick()
         assert rig.field.plant.loading_max > 1.05
         assert after.incentives[16].alpha == approx(before.incentives[16].alpha, rel=0.02)

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from controller.grid.cases.ieee37 import ieee37
 from controller.grid.network import load_grid
-from controller.realtime.service.routes import Routes
+from controller.realtime.feeder.gateways import Routes
 from controller.settings import ControllerSettings
 from edge.settings import GatewaySettings
 from feederflex.cli import app

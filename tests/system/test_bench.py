@@ -30,14 +30,14 @@ async def test_the_network_is_reloaded_without_a_restart(make_site, tmp_path):
     ):
         await monitor.settled()
         file.write_text("{ half a fi")
-        await monitor.until(lambda: "network_file" in controller.alarms)
-        assert "network.json" in controller.alarms["network_file"]
+        await monitor.until(lambda: "network_file" in controller.view.alarms)
+        assert "network.json" in controller.view.alarms["network_file"]
         assert (await monitor.ticks(2))[-1].devices == 19
 
         net.line.loc[net.line.to_bus == 4, "in_service"] = False
         pandapower.to_json(net, file)
         await monitor.until(lambda: monitor.states[-1].devices == 18)
-        assert "network_file" not in controller.alarms
+        assert "network_file" not in controller.view.alarms
         priced = len(monitor.incentives("pv-4"))
         assert all(state.reference_kw == 2000 for state in await monitor.ticks(2))
         assert len(monitor.incentives("pv-4")) == priced

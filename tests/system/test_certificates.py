@@ -145,7 +145,7 @@ async def test_the_alarm_comes_30_days_ahead_and_one_command_clears_it(make_site
     async with site.in_this_process() as (controller, _, _):
 
         def alarm():
-            return controller.alarms.get("certificate", "")
+            return controller.view.alarms.get("certificate", "")
 
         await site.processes.until(lambda: "gateway bench" in alarm())
         assert "this controller" in alarm() and "the CA" in alarm() and "nightly" not in alarm()

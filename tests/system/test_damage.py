@@ -9,9 +9,9 @@ import socket
 import pytest
 from msgspec.structs import replace
 
-from controller import app
 from controller.dayahead.bidfile import read_schedule, write_schedule
 from controller.dayahead.nightly.archive import Archive
+from controller.host.service import Service
 from controller.ledger.store import reading
 from controller.settings.nightly import NightlySettings
 from controller.settings.web import WebSettings
@@ -41,7 +41,9 @@ STORED = {
 @pytest.fixture
 def field(broker, tmp_path, monkeypatch):
     field = Field(midday(), broker, tmp_path / "site")
-    monkeypatch.setattr(app, "load_grid", lambda *_: field.trial.grid)  # only to save time
+    monkeypatch.setattr(
+        "controller.host.service.load_grid", lambda *_: field.trial.grid
+    )  # only to save time
     return field
 
 
@@ -50,16 +52,16 @@ def build(field, **changes):
     nightly = NightlySettings(inbox=folder / "in", capacity_mw=4, at="23:00", runner="timer")
     web = WebSettings(port=0, users_file=folder / "users.toml")
     settings = {"bid": folder / "bid.csv", "nightly": nightly, "web": web}
-    return app.build_service(field.settings(**settings | changes), field.clock)
+    return Service(field.settings(**settings | changes), field.clock)
 
 
 async def steer(field, service, settled=lambda: True):
     """Run a few ticks, and give the alarms that then stand."""
-    async with field.run(service, app.serve(service)):
+    async with field.run(service):
         await field.step(3)
         await until(settled, timeout_s=20)
-        assert all(service.last_tick.incentives)
-        return dict(service.alarms)
+        assert all(service.feeder.last_tick.incentives)
+        return dict(service.view.alarms)
 
 
 def still_reads(path):
@@ -90,8 +92,8 @@ async def test_a_damaged_file_is_kept_and_raises_an_alarm_and_control_goes_on(fi
 
         def settled(service=service, harmless=harmless):
             """SQLite notices damage only in the pages that it needs, and else writes on."""
-            writes_on = name == "ledger.sqlite" and booked(site / name, service.last_tick)
-            return harmless or writes_on or STORED[name] & service.alarms.keys()
+            writes_on = name == "ledger.sqlite" and booked(site / name, service.feeder.last_tick)
+            return harmless or writes_on or STORED[name] & service.view.alarms.keys()
 
         if STORED[name] & (await steer(field, service, settled)).keys():
             alarmed += 1
@@ -118,7 +120,7 @@ async def test_nor_does_all_else_that_can_be_wrong_at_once(field, tmp_path, monk
     expected = {"bid_file", "ledger", "nightly", "state", "web"}
     with socket.create_server(("127.0.0.1", 0)) as other:
         service = build(field, bid=tmp_path / "pipe", web=WebSettings(port=other.getsockname()[1]))
-        alarms = await steer(field, service, lambda: expected <= service.alarms.keys())
+        alarms = await steer(field, service, lambda: expected <= service.view.alarms.keys())
     assert "not a regular file" in alarms["bid_file"]
     assert "will be started again" in alarms["nightly"]
 
@@ -128,21 +130,21 @@ async def test_a_bid_that_was_cut_short_is_taken_up_once_it_is_whole(field):
     whole = path.read_text()
     path.write_text("".join(whole.splitlines(keepends=True)[:20]))
     service = build(field, nightly=None)
-    async with field.run(service, app.serve(service)):
+    async with field.run(service):
         await field.step(3)
-        assert "bid.csv, row 20: the bid is cut short" in service.alarms["bid_file"]
-        assert service.last_tick.state.reference_kw is None
+        assert "bid.csv, row 20: the bid is cut short" in service.view.alarms["bid_file"]
+        assert service.feeder.last_tick.state.reference_kw is None
         path.write_text(whole)
         await field.step(3)
-        await until(lambda: "bid_file" not in service.alarms)
+        await until(lambda: "bid_file" not in service.view.alarms)
         await field.step()
-        assert service.last_tick.state.reference_kw == 1200
+        assert service.feeder.last_tick.state.reference_kw == 1200
 
 
 async def test_a_bid_that_is_replaced_while_the_kernels_compile_is_taken_up(field):
     write_schedule(HOURS, path := field.state_dir / "bid.csv")
     service = build(field, nightly=None)
     write_schedule([replace(slot, quantity_mw=0.75) for slot in HOURS], path)
-    async with field.run(service, app.serve(service)):
+    async with field.run(service):
         await field.step(3)
-        await until(lambda: service.controller.slots[0].quantity_mw == 0.75)
+        await until(lambda: service.view.slots[0].quantity_mw == 0.75)

@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from controller.grid.network import load_grid
-from controller.realtime.service.field.floods import MUTED_TICKS
-from controller.realtime.service.mqtt import FIRST_TICK, ControllerService
-from controller.realtime.tick import compile_kernels
+from controller.host.host import Host
+from controller.realtime.feeder.gateways import MUTED_TICKS
+from controller.realtime.tick import FIRST_TICK, compile_kernels
 from controller.settings import ControllerSettings
 from protocol.messages import Claim, Schedule, Slot, State, Telemetry, decode, encode
 from protocol.topics import Topics
@@ -43,13 +43,13 @@ class Rig:
             feeder="north", network=Path(), state_dir=folder, broker=broker
         )
         self.clock = ManualClock()
-        self.service = ControllerService(settings, grid, self.clock)
+        self.service = Host(settings, grid, self.clock)
         self.field = Link(broker, self.clock, client_id="field")
         self._seq = 0
 
     def heard(self, topic):
-        device = self.service.routes.device_of_topic[topic]
-        return self.service.controller.inbox.fresh(self.clock.monotonic())[0][device]
+        device = self.service.view.routes.device_of_topic[topic]
+        return self.service.feeder.controller.inbox.fresh(self.clock.monotonic())[0][device]
 
     async def report(self):
         """Send an honest reading and wait for it, and so for all that was sent before it."""
@@ -61,11 +61,11 @@ class Rig:
         """Gives how many messages were dropped between the tick's time and the tick."""
         service = self.service
         await self.report()
-        dropped = service.dropped_messages
-        self.clock.advance(5.0 if service.ticked.count else 5.0 * FIRST_TICK)
-        await service.ticked.reached(service.ticked.count + 1)
-        dropped = service.dropped_messages - dropped
-        await until(lambda: not service.lease.unanswered)
+        dropped = service.view.dropped_messages
+        self.clock.advance(5.0 if service.view.ticked.count else 5.0 * FIRST_TICK)
+        await service.view.ticked.reached(service.view.ticked.count + 1)
+        dropped = service.view.dropped_messages - dropped
+        await until(lambda: not service.feeder.lease.unanswered)
         return dropped
 
     @contextlib.asynccontextmanager
@@ -73,7 +73,7 @@ class Rig:
         async with running(self.service.run(), self.field.run()):
             await self.service.link.connected.wait()
             await self.field.connected.wait()
-            while not self.service.lease.holding:
+            while not self.service.view.steering:
                 await self.tick()
             yield
 
@@ -99,12 +99,12 @@ async def test_malformed_and_oversized_messages_are_dropped_and_counted(rig, cap
         for message in bad:
             rig.field.send(*message)
         await rig.tick()
-        assert rig.service.last_tick.state.dropped_messages == len(bad)
+        assert rig.service.feeder.last_tick.state.dropped_messages == len(bad)
         assert rig.heard(ROGUE) is None
         rig.field.send(ROGUE, reading(2))
         await rig.tick()
-        assert rig.service.lease.holding
-        assert all(rig.service.last_tick.incentives[:2])
+        assert rig.service.view.steering
+        assert all(rig.service.feeder.last_tick.incentives[:2])
     assert not [record for record in caplog.records if record.exc_info]
 
 
@@ -116,7 +116,7 @@ async def test_malformed_and_oversized_messages_are_dropped_and_counted(rig, cap
     ],
 )
 async def test_telemetry_that_is_dropped_is_not_called_silence(rig, topic, payload, kind, cause):
-    alarms = rig.service.alarms
+    alarms = rig.service.view.alarms
     async with rig.steering():
         for _ in range(4):
             rig.field.send(topic, payload)
@@ -134,7 +134,7 @@ async def test_the_lease_that_a_crashed_run_left_is_not_blamed_on_another_contro
         await rig.field.connected.wait()
         rig.field.send(T.lease, left, retained=True)
     async with rig.steering():
-        assert rig.service.ticked.count > 3
+        assert rig.service.view.ticked.count > 3
     assert "Another controller" not in caplog.text
 
 
@@ -183,23 +183,23 @@ async def test_a_flood_holds_up_no_tick_and_is_cut_off(rig, broker, topic, paylo
     service = rig.service
     async with rig.steering():
         async with flooding(broker, topic, payload):
-            await until(lambda: service.dropped_messages)
-            while "flood" not in service.alarms:
+            await until(lambda: service.view.dropped_messages)
+            while "flood" not in service.view.alarms:
                 assert await rig.tick() <= 5 * (1 + BATCH_BYTES // len(topic.encode() + payload))
-                await until(lambda: service.gateways.floods.muted)
-            assert culprit in service.alarms["flood"]
-            dropped = service.dropped_messages
+                await until(lambda: service.feeder.gateways.floods.muted)
+            assert culprit in service.view.alarms["flood"]
+            dropped = service.view.dropped_messages
             for _ in range(3):
                 await rig.tick()
-                assert service.last_tick.incentives[0]
-            assert service.dropped_messages == dropped
+                assert service.feeder.last_tick.incentives[0]
+            assert service.view.dropped_messages == dropped
         for _ in range(MUTED_TICKS):
             await rig.tick()
-        assert "flood" not in service.alarms
+        assert "flood" not in service.view.alarms
         rig.field.send(ROGUE, reading(2))
         await rig.tick()
-        assert service.last_tick.incentives[1]
-        assert (service.missed_ticks, service.link.connections) == (0, 1)
+        assert service.feeder.last_tick.incentives[1]
+        assert (service.view.missed_ticks, service.link.connections) == (0, 1)
 
 
 async def test_a_newcomer_hears_the_lease_at_once_though_few_claims_are_retained(rig, broker):
@@ -229,7 +229,7 @@ async def test_a_new_bid_file_prevails_over_what_the_broker_has_kept(rig):
         rig.field.send(T.bid, encode(Schedule(seq=1, ts=0, slots=slots(1, 1))), retained=True)
     rig.service.publish_slots(slots(2))
     async with rig.steering():
-        assert rig.service.controller.slots == slots(2, 1)
+        assert rig.service.view.slots == slots(2, 1)
         rig.field.send(T.bid, encode(Schedule(seq=2, ts=0, slots=slots(3))))
         await rig.report()
-        assert rig.service.controller.slots == slots(3, 1)
+        assert rig.service.view.slots == slots(3, 1)

@@ -40,15 +40,15 @@ async def test_only_an_operator_gives_orders_under_its_own_name_and_each_once(si
     certify(site.folder, ["spare"], operators=["ada"], monitors=["grafana"])
     await site.reload_broker()
     async with site.in_this_process() as (controller, plant, _):
-        await site.processes.until(lambda: controller.lease.holding)
+        await site.processes.until(lambda: controller.view.steering)
         for stem in ("gateways/spare", "monitors/grafana", "tls/standby", "tls/nightly"):
             link = Link(reach(site.folder, site.plan, stem), WallClock(), client_id="other")
             async with running(link.run()):
                 await link.connected.wait()
                 stop = order(ts=controller.clock.now())
                 link.send(T.request("ada"), encode(Request(seq=1, ts=0, order=stop)))
-                await controller.ticked.reached(controller.ticked.count + 2)
-        assert not controller.orders
+                await controller.view.ticked.reached(controller.view.ticked.count + 2)
+        assert not controller.view.orders
 
         async with calling(find_operator(site.folder, "ada"), 60) as line:
             stop = order(author="the minister", ts=controller.clock.now())
@@ -61,7 +61,7 @@ async def test_only_an_operator_gives_orders_under_its_own_name_and_each_once(si
             for replayed, cause in ((stop, "given before"), (order(ts=met.ts - 31), "stale")):
                 answer = await line.ask(replayed)
                 assert cause in answer.refusal and not answer.standing
-        assert not controller.alarms.keys() & {"order_rules", "order_unmet", "price_bound"}
+        assert not controller.view.alarms.keys() & {"order_rules", "order_unmet", "price_bound"}
 
 
 @pytest.mark.slow
@@ -122,9 +122,9 @@ async def test_a_site_of_the_first_release_steers_and_says_how_to_get_orders(sit
         (site.folder / "broker" / name).write_text(text)
     await site.reload_broker()
     async with site.in_this_process() as (controller, _, _):
-        alarm = await site.processes.until(lambda: controller.alarms.get("order_rules"))
+        alarm = await site.processes.until(lambda: controller.view.alarms.get("order_rules"))
         assert "feederflex certify" in alarm and controller.link.connections == 1
-        await site.processes.until(lambda: all(controller.last_tick.incentives))
+        await site.processes.until(lambda: all(controller.feeder.last_tick.incentives))
         with pytest.raises(Unanswered):
             async with calling(find_operator(site.folder), 0.5) as line:
                 await line.ask()
@@ -133,7 +133,7 @@ async def test_a_site_of_the_first_release_steers_and_says_how_to_get_orders(sit
         await site.start_broker(site.kind)
         async with calling(find_operator(site.folder, "ada"), 60) as line:
             assert (await line.give(order("balancing-off"), await line.ask())).standing
-        await site.processes.until(lambda: "order_rules" not in controller.alarms)
+        await site.processes.until(lambda: "order_rules" not in controller.view.alarms)
 
 
 @pytest.fixture(scope="module")

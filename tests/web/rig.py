@@ -7,7 +7,9 @@ from pathlib import Path
 import msgspec
 
 from controller.grid.network import load_grid
-from controller.realtime.service.mqtt import FIRST_TICK, ControllerService
+from controller.host.host import Host
+from controller.host.service import Service
+from controller.realtime.tick import FIRST_TICK
 from controller.settings import ControllerSettings
 from controller.settings.web import WebSettings
 from controller.web.users import User, write_users
@@ -76,13 +78,19 @@ class Field:
         )
 
     def service(self, **changes):
-        service = ControllerService(self.settings(**changes), self.trial.grid, self.clock)
+        service = Host(self.settings(**changes), self.trial.grid, self.clock)
+        service.publish_slots(self.trial.slots)
+        return service
+
+    def whole_service(self, **changes):
+        """As `feederflex controller` runs it, with its ledger and all else."""
+        service = Service(self.settings(**changes), self.clock)
         service.publish_slots(self.trial.slots)
         return service
 
     @contextlib.asynccontextmanager
-    async def run(self, service, work=None):
-        async with running(work or service.run()):
+    async def run(self, service):
+        async with running(service.run()):
             await service.link.connected.wait()
             self.services.append(service)
             try:
@@ -93,12 +101,12 @@ class Field:
     async def step(self, ticks=1):
         for _ in range(ticks):
             self._report()
-            counts = [service.ticked.count for service in self.services]
+            counts = [service.view.ticked.count for service in self.services]
             self.clock.advance(FIRST_TICK * TICK_S)
             for service, count in zip(self.services, counts, strict=True):
-                await service.ticked.reached(count + 1)
-                await until(lambda lease=service.lease: not lease.unanswered)
-                if service.lease.holding:
+                await service.view.ticked.reached(count + 1)
+                await until(lambda lease=service.feeder.lease: not lease.unanswered)
+                if service.view.steering:
                     self._respond(service)
             self.clock.advance((1 - FIRST_TICK) * TICK_S)
             self.ticks += 1
@@ -114,12 +122,12 @@ class Field:
             if command:
                 device.apply(command)
             for service in self.services if place.name not in self.silent else ():
-                topic = service.topics.telemetry(place.name, place.name)
+                topic = service.view.topics.telemetry(place.name, place.name)
                 service.link.receive(topic, encode(telemetry))
 
     def _respond(self, service):
-        names = (device.name for device in service.controller.devices)
-        sent = dict(zip(names, service.last_tick.incentives, strict=True))
+        names = (device.name for device in service.view.grid.devices)
+        sent = dict(zip(names, service.feeder.last_tick.incentives, strict=True))
         for index, place in enumerate(self.trial.grid.inverters):
             incentive = sent.get(place.name)
             command = incentive and self.agents[index].respond(incentive, self.clock.monotonic())

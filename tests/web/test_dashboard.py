@@ -56,8 +56,8 @@ async def page():
 async def watching(page, field, settings=None):
     service = field.service(timezone="Europe/Berlin")
     async with (
-        keeping_ledger(service) as ledger,
-        serving_web(service, settings or WebSettings(port=0), lambda: 12.346, ledger.alarms) as web,
+        keeping_ledger(service.view, service),
+        serving_web(service.view, service, settings or WebSettings(port=0), lambda: 12.346) as web,
         field.run(service),
     ):
         await page.goto(web.url)
@@ -110,7 +110,7 @@ async def test_it_follows_a_feeder_from_start_to_stop(page, broker, tmp_path):
         assert await page.evaluate(PAINTED, TOO_HIGH) == 0
         assert await tiles.locator("b").first.evaluate(FITS, "−1\u202f691 kvar and more")
 
-        service.switch(*service.prepare(build_grid(net)))  # without the battery
+        service.feeder.switch(*service.feeder.prepare(build_grid(net)))  # without the battery
         field.silent = set()
         await field.step(2)
         await expect(rows).to_have_count(19)
@@ -152,7 +152,7 @@ async def test_a_past_day_and_a_devices_trend_outlast_a_restart(page, broker, tm
     net.sgen.loc[net.sgen.index[0], "name"] = MARKUP
     field, ticks = Field(midday(build_grid(net)), broker, tmp_path), []
     async with watching(page, field) as service:
-        service.observers.append(ticks.append)
+        service.view.tick_observers.append(ticks.append)
         service.set_alarm("scada", MARKUP)
         await field.step(20)
     field.clock.step(86_400)
@@ -216,7 +216,7 @@ async def test_on_a_phone_an_operator_gives_and_lifts_every_order(page, broker, 
             assert not await off_screen(page)
             await dialog.get_by_role("button", name=kind).click()
             await expect(page.locator("#orders .order")).to_contain_text(f"ada: {MARKUP}")
-            assert [str(order) for order in service.orders] == [words]
+            assert [str(order) for order in service.view.orders] == [words]
             await page.click("#orders >> text=Lift")
             await dialog.get_by_label("Reason").fill("Done")
             await page.click("text=Lift it")

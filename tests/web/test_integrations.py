@@ -37,7 +37,7 @@ def traffic():
 
     @contextlib.asynccontextmanager
     async def monitor(service):
-        service.observers.append(Discovery(service))
+        service.view.tick_observers.append(Discovery(service.view, service.link.retain))
         link = Link(
             service.settings.broker,
             service.clock,
@@ -52,9 +52,9 @@ def traffic():
             await asking
 
     async def ask(service, link):
-        await until(lambda: service.lease.holding)
+        await until(lambda: service.view.steering)
         stop = order("cap", limit_kw=1e3, ts=service.clock.now())
-        link.send(service.topics.request("ada"), encode(Request(seq=1, ts=0, order=stop)))
+        link.send(service.view.topics.request("ada"), encode(Request(seq=1, ts=0, order=stop)))
 
     slot = Slot(start_ts=NOON_TS, end_ts=NOON_TS + 900, quantity_mw=0.01, price=40.0)
     scenario = Scenario(batteries=(AddedBattery(bus=2, power_mw=0.01, energy_mwh=0.02),))

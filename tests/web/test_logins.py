@@ -38,8 +38,8 @@ def cheap_hashes(monkeypatch):
 async def dashboard(field, settings):
     service, jar = field.service(), aiohttp.CookieJar(unsafe=True)  # which takes an IP address
     async with (
-        keeping_ledger(service) as ledger,
-        serving_web(service, settings, alarms=ledger.alarms) as web,
+        keeping_ledger(service.view, service) as ledger,
+        serving_web(service.view, service, settings) as web,
         field.run(service),
         aiohttp.ClientSession(web.url, cookie_jar=jar) as client,
     ):
@@ -78,7 +78,7 @@ async def test_a_stranger_sees_nothing_and_a_viewer_changes_nothing(field, tmp_p
         await client.post("/logout", json={})
         client.cookie_jar.update_cookies({"feederflex-north": cookie.value})
         assert await statuses(data) == {401}
-        assert service.orders == ()
+        assert service.view.orders == ()
 
 
 async def test_an_order_counts_once_and_only_from_our_own_page(field, tmp_path):
@@ -104,7 +104,7 @@ async def test_an_order_counts_once_and_only_from_our_own_page(field, tmp_path):
         ):
             response = await client.post("/orders", json=stop(field, **changes))
             assert (response.status, complaint in await response.text()) == (422, True), changes
-        assert service.orders == ()
+        assert service.view.orders == ()
         behind_a_proxy = {"Sec-Fetch-Site": "same-origin", "Origin": "https://feeder.example"}
         for status in (204, 422):
             sent = await client.post("/orders", json=stop(field, minutes=2), headers=behind_a_proxy)
@@ -143,7 +143,7 @@ async def test_a_session_follows_the_users_file_and_the_clock(field, tmp_path, c
         await login(client, "ada")
         path.write_text("version = ")
         await field.step()
-        await until(lambda: "stay as they were" in service.alarms.get("users_file", ""))
+        await until(lambda: "stay as they were" in service.view.alarms.get("users_file", ""))
         assert await role(client) == "operator"
         await becomes("viewer", ada=User(role="viewer", salt=ada.salt, scrypt=ada.scrypt))
         await becomes(401, ada=User.new("operator", "another password"))
@@ -165,14 +165,14 @@ async def test_a_missing_or_bad_users_file_lets_nobody_in(field, tmp_path, cheap
         path.write_text(content)
     async with dashboard(field, WebSettings(port=0, users_file=path)) as (service, client):
         assert ((await login(client, "ada")).status, await role(client)) == (401, 401)
-        assert "users.toml" in service.alarms["users_file"]
+        assert "users.toml" in service.view.alarms["users_file"]
 
 
 async def test_https_begins_once_its_certificate_can_be_read(field, tmp_path):
     signer, service = authority.new_authority("north"), field.service()
     settings = with_users(tmp_path, cert_file=tmp_path / "web.crt", key_file=tmp_path / "web.key")
-    async with serving_web(service, settings) as web, field.run(service):
-        assert "cannot be read as a certificate" in service.alarms["web"]
+    async with serving_web(service.view, service, settings) as web, field.run(service):
+        assert "cannot be read as a certificate" in service.view.alarms["web"]
         for name, content in authority.issue(signer, "web", ["127.0.0.1"]).files("web").items():
             (tmp_path / name).write_bytes(content)
         await field.step()

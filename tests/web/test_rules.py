@@ -34,8 +34,8 @@ async def scrapes(field):
     """What a controller exports in each of several conditions."""
     first, second, found = field.service(), field.service(), {"dead": {}}
     async with (
-        serving_web(first, WebSettings(port=0)) as web,
-        serving_web(second, WebSettings(port=0)) as standby,
+        serving_web(first.view, first, WebSettings(port=0)) as web,
+        serving_web(second.view, second, WebSettings(port=0)) as standby,
     ):
         found["no broker"] = await scrape(web)
         async with field.run(first):
@@ -47,9 +47,10 @@ async def scrapes(field):
                 first.set_alarm(kind, "It is so.")
             await field.step()
             found["alarmed"] = await scrape(web)
-            web.monitor.alarms.acknowledge(web.monitor.alarms.standing, "ada")
+            first.acknowledge([each.id for each in first.view.standing_alarms], "ada")
             found["acknowledged"] = await scrape(web)
-            first.alarms.clear()
+            for kind in list(first.view.alarms):
+                first.set_alarm(kind, None)
             field.unreachable = {device.name for device in field.trial.grid.devices}
             await field.step(5)
             found["blind"] = await scrape(web)

@@ -26,7 +26,7 @@ def field(broker, tmp_path):
 @contextlib.asynccontextmanager
 async def client_of(service):
     async with (
-        serving_web(service, WebSettings(port=0)) as web,
+        serving_web(service.view, service, WebSettings(port=0)) as web,
         aiohttp.ClientSession(web.url) as client,
     ):
         yield client
@@ -53,7 +53,7 @@ async def test_metrics_follow_the_tick(field):
         await field.step(3)
         field.silent = {"pv-7"}
         await field.step(6)
-        state, shown = service.last_tick.state, await metrics(client)
+        state, shown = service.feeder.last_tick.state, await metrics(client)
         assert shown["tick_seconds_count"] == 8
         assert shown["voltage_max_pu"] == state.v_max_pu
         assert shown["voltage_min_pu"] == state.v_min_pu
@@ -124,13 +124,13 @@ async def test_a_port_in_use_is_an_alarm_until_it_is_free(field):
     service = field.service()
     with socket.create_server(("127.0.0.1", 0)) as other:
         settings = WebSettings(port=other.getsockname()[1])
-        async with serving_web(service, settings) as web, field.run(service):
+        async with serving_web(service.view, service, settings) as web, field.run(service):
             await field.step(3)
-            assert "Address already in use" in service.last_tick.alarms["web"]
+            assert "Address already in use" in service.feeder.last_tick.alarms["web"]
             other.close()
             await field.step()
             await until(lambda: web.url)
-            assert "web" not in service.alarms
+            assert "web" not in service.view.alarms
 
 
 @pytest.mark.parametrize("net", [meshed_cigre, lambda: synthetic_tree(300)])

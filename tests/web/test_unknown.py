@@ -23,15 +23,19 @@ OF_THE_INVERTERS = {"alpha_min", "alpha_max", "available_kw", "p_kw", "q_kvar"}
 async def test_with_every_inverter_unreachable(broker, tmp_path, meter_too):
     field = Field(midday(), broker, tmp_path)
     service, grid, announced = field.service(), field.trial.grid, {}
-    service.observers.append(Discovery(service))
+    service.view.tick_observers.append(Discovery(service.view, service.link.retain))
     service.link.retain = lambda topic, config: announced.update({topic.split("/")[-2]: config})
-    async with keeping_ledger(service), client_of(service) as client, field.run(service):
+    async with (
+        keeping_ledger(service.view, service),
+        client_of(service) as client,
+        field.run(service),
+    ):
         await field.step(3)
         before = await metrics(client)
         field.unreachable = {each.name for each in (grid.devices if meter_too else grid.inverters)}
         await field.step()
         after, live = await metrics(client), await (await client.get("/data/live")).json()
-    state = json.loads(encode(service.last_tick.state))
+    state = json.loads(encode(service.feeder.last_tick.state))
     assert {state[key] for key in OF_THE_NETWORK} == {None}
     assert (state["stale_devices"], state["reporting_inverters"]) == (18 + meter_too, 0)
 
@@ -44,7 +48,7 @@ async def test_with_every_inverter_unreachable(broker, tmp_path, meter_too):
     assert set(live["v_pu"]) == {None}
 
     # Home Assistant takes the word None for unknown.
-    own = json.loads(encode(service.last_tick.telemetry[0]))
+    own = json.loads(encode(service.feeder.last_tick.telemetry[0]))
     for device, message, keys in (("controller", state, ["v_max_pu"]), ("pv-4", own, None)):
         sensors = json.loads(announced[device])["components"]
         for key in keys or sensors.keys() - {"state"}:

@@ -8,7 +8,6 @@ from types import SimpleNamespace
 import pytest
 from aiohttp import web
 
-from controller.app import serve
 from controller.settings.web import WebhookSettings, WebSettings
 from feederflex.site import authority
 from rigs.helpers import until
@@ -48,7 +47,7 @@ async def receiver(port, tls=None):
 def controller(field, port, scheme="http", **more):
     url = f"{scheme}://127.0.0.1:{port}/s3cret"
     webhook = WebhookSettings(url=url, ignore=("overvoltage", "price_bound"), **more)
-    return field.service(webhook=webhook, web=WebSettings(enabled=False))
+    return field.whole_service(webhook=webhook, web=WebSettings(enabled=False))
 
 
 def told(hook):
@@ -66,12 +65,16 @@ async def test_a_webhook_that_hangs_delays_no_tick_and_then_gets_everything(fiel
     service = controller(field, port := free_port(), timeout_s=600.0)
     async with receiver(port) as hook:
         hook.awake.clear()
-        async with field.run(service, serve(service)):
+        async with field.run(service):
             for kind, text in (("scada", "Silent."), ("scada", None), ("nightly", "No bid.")):
                 service.set_alarm(kind, text)
                 await field.step(3)
             await until(lambda: hook.tokens)
-            assert (hook.heard, service.last_tick.state.seq, service.missed_ticks) == ([], 8, 0)
+            assert (hook.heard, service.feeder.last_tick.state.seq, service.view.missed_ticks) == (
+                [],
+                8,
+                0,
+            )
             hook.awake.set()
             await until(lambda: len(hook.heard) == 3)
     assert told(hook) == [
@@ -85,13 +88,13 @@ async def test_a_dead_webhook_is_an_alarm_and_only_a_refused_message_is_given_up
     service = controller(field, port := free_port())
     for kind in ("scada", "nightly"):
         service.set_alarm(kind, "It is so.")
-    async with field.run(service, serve(service)):
-        await step_until(field, lambda: "webhook" in service.alarms)
-        assert "on 127.0.0.1: connection refused" in service.alarms["webhook"]
-        assert "s3cret" not in service.alarms["webhook"]
+    async with field.run(service):
+        await step_until(field, lambda: "webhook" in service.view.alarms)
+        assert "on 127.0.0.1: connection refused" in service.view.alarms["webhook"]
+        assert "s3cret" not in service.view.alarms["webhook"]
         async with receiver(port) as hook:
             hook.statuses += [307, 400]
-            await step_until(field, lambda: hook.heard and "webhook" not in service.alarms)
+            await step_until(field, lambda: hook.heard and "webhook" not in service.view.alarms)
             assert told(hook) == [("raised", "nightly")]
 
 
@@ -104,13 +107,13 @@ async def test_its_files_may_be_mended_while_the_controller_runs(field, tmp_path
     token, trusted = tmp_path / "token", tmp_path / "ca.crt"
     service = controller(field, port := free_port(), "https", token_file=token, ca_file=trusted)
     service.set_alarm("scada", "Silent.")
-    async with receiver(port, tls) as hook, field.run(service, serve(service)):
+    async with receiver(port, tls) as hook, field.run(service):
         for complaint, path, content in (
             ("token cannot be read", token, b"\xef\xbb\xbfopen-sesame\r\n"),
             ("ca.crt cannot be read", trusted, authority.new_authority("x").certificate_pem),
             ("certificate is not trusted", trusted, signer.certificate_pem),
         ):
-            await step_until(field, lambda c=complaint: c in service.alarms.get("webhook", ""))
+            await step_until(field, lambda c=complaint: c in service.view.alarms.get("webhook", ""))
             path.write_bytes(content)
         await step_until(field, lambda: hook.heard)
     assert hook.tokens == {"Bearer open-sesame"}

@@ -47,7 +47,7 @@ def write_report(result: Backtest, folder: Path) -> Path:
     return folder / "report.html"
 
 
-def _tables(summary: pd.DataFrame) -> tuple[pages.Table, pages.Table]:
+def _tables(summary: pd.DataFrame) -> tuple[pages.PageTable, pages.PageTable]:
     """The savings, and the money that they come from."""
     names = {FORECAST: "bid the forecast", PERFECT: "perfect foresight"}
     savings = [
@@ -68,8 +68,8 @@ def _tables(summary: pd.DataFrame) -> tuple[pages.Table, pages.Table]:
     ]
     header = ["Strategy", "Revenue", "Imbalance cost", "Cost, worst days", "Revenue, worst days"]
     return (
-        pages.Table(["Risk model", "Saving", "Share of the forecast's cost"], savings),
-        pages.Table(header, totals),
+        pages.PageTable(["Risk model", "Saving", "Share of the forecast's cost"], savings),
+        pages.PageTable(header, totals),
     )
 
 

@@ -8,13 +8,13 @@ nominal impedance. These are OpenDSS's rules, and they cover all of its load mod
 import numpy as np
 
 from controller.arrays import record_type
-from controller.jit import kernel_in_place
+from controller.jit import kernel
 
 LAW = record_type(z=float, i=float, k=float, n=float, z_above=float, i_at_low=float, i_at_min=float)
 LOAD_MODEL = record_type(rated_pu=float, w_low=float, w_min=float, w_max=float, p=LAW, q=LAW)
 
 
-@kernel_in_place
+@kernel
 def _follow(model: np.record, law: np.record, w: float) -> tuple[float, float]:
     if w > model.w_max:
         return law.z_above * w * w, 2.0 * law.z_above * w
@@ -28,7 +28,7 @@ def _follow(model: np.record, law: np.record, w: float) -> tuple[float, float]:
     return w * w, 2.0 * w
 
 
-@kernel_in_place
+@kernel
 def demand(model: np.record, nominal_mva: complex, v_pu: float) -> tuple[complex, complex]:
     """The power that a load takes at this voltage, and its derivative in the voltage."""
     p, p_slope = _follow(model, model.p, v_pu / model.rated_pu)

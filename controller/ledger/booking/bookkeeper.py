@@ -17,9 +17,8 @@ from controller.ledger.booking.rates import hourly_rates
 from controller.ledger.booking.requests import Requests
 from controller.ledger.entries import Entries, Period
 from controller.realtime.pricing.balancing import imbalance_prices
-from controller.realtime.service.mqtt import FIRST_TICK
 from controller.realtime.summary import as_shown
-from controller.realtime.tick import LIFETIME_TICKS, PRICE_BOUND, Tick
+from controller.realtime.tick import FIRST_TICK, LIFETIME_TICKS, PRICE_BOUND, Tick
 from controller.settings.control import ControlSettings
 from controller.settings.ledger import LedgerSettings
 from protocol.messages import Incentive, Slot, Telemetry, slot_at

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from msgspec.structs import astuple
 
-from controller.ledger.alarm_log import Alarm
 from controller.ledger.entries import Entries
 from controller.ledger.store.file import writing
+from controller.realtime.alarms.log import Alarm
 from protocol.errors import InputError
 from protocol.orders import OrderEvent
 

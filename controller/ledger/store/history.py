@@ -9,10 +9,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
 
-from controller.ledger.alarm_log import Alarm
 from controller.ledger.store import events
 from controller.ledger.store.file import day_span, reading
 from controller.ledger.store.retention import SUMMARY
+from controller.realtime.alarms.log import Alarm
 from controller.settings.ledger import Payments
 
 Columns = dict[str, list[Any]]

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from controller.grid.devices import Device
-from controller.ledger.alarm_log import Alarm
 from controller.ledger.entries import DEVICE_SUMS, Entries, Period
 from controller.ledger.store import events, retention
 from controller.ledger.store.file import NotOurs, blank, columns, day_span, reading, writing
+from controller.realtime.alarms.log import Alarm
 from controller.settings.ledger import LedgerSettings
 from protocol.messages import Slot
 from runtime.stored import set_aside

@@ -2,6 +2,6 @@
 
 `readings` keeps the latest telemetry, and `fleet` makes each inverter's range from it. `loads` is
 the first guess, and `sensors` decides which voltages to believe. `fit` corrects the guess by
-`least_squares`, with `branch_meters` and `tap_tracking`. `model_doubts` and `alarms` say what is
-wrong.
+`least_squares`, with `branch_meters` and `tap_tracking`. `model_mismatch` finds where the readings
+contradict the network file.
 """

@@ -5,10 +5,10 @@ An AC power flow takes the inverters' measured powers and a first guess at the `
 sensor's residual is carried to the ports around it.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from controller.arrays import Complexes, Floats, Integers, Records
 from controller.grid.distances import nearest_sensors
@@ -22,8 +22,16 @@ from controller.realtime.estimation.fit import STALE_TICKS, fit_readings, new_fi
 from controller.realtime.estimation.fleet import new_fleet, update_fleet
 from controller.realtime.estimation.loads import share_loads, solve_with_meters
 from controller.realtime.estimation.model_mismatch import MismatchDetector
-from controller.realtime.estimation.sensors import NEIGHBOURS, correct, judge, new_sensors
+from controller.realtime.estimation.sensors import (
+    NEIGHBOURS,
+    VERDICT,
+    correct,
+    judge,
+    new_sensors,
+    sensor_names,
+)
 from controller.realtime.estimation.tap_tracking import TapTracker
+from controller.realtime.memory import Rows, Saved, Stateful, Tables
 from controller.settings.control import ControlSettings
 
 TAP_ROUNDS = 3  # in one tick
@@ -45,7 +53,7 @@ class Estimate(NamedTuple):
     current_ends: Integers  # and at which end
 
 
-class Estimator:
+class Estimator(Stateful):
     def __init__(self, grid: Grid, settings: ControlSettings, tick_s: float) -> None:
         self._grid, self._settings = grid, settings
         self._fleet = new_fleet(grid)
@@ -56,46 +64,63 @@ class Estimator:
         self._fit = new_fit(grid, self.sensors, self._loads)
         self._meters = BranchMeters(grid, self._loads.max_export_mva)
         self._changers = changers = grid.model.tap_changers
-        self.taps = TapTracker(
+        self._taps = TapTracker(
             grid, self.sensors, self._nearest, tick_s, regulating=settings.taps == "auto"
         )
-        self._solved_taps = self.taps.positions.copy()
+        self._solved_taps = self._taps.positions.copy()
         self._tap_ports = np.array([changer.port for changer in changers], dtype=np.int64)
-        self._judge = MismatchDetector(grid, self.sensors, self._nearest)
+        self._names = sensor_names(self.sensors, grid.devices)
+        self._zones = [meter.name for meter in grid.meters]
+        self._detector = MismatchDetector(grid, self.sensors, self._names, self._nearest)
         self._model_pu = np.ones(len(grid.load_mva))
-        self.doubt: str | None = None
+        self.model_mismatch: str | None = None
         """Why and where the last readings contradict the network file, if they do."""
-        self.memory: dict[str, NDArray[Any]] = {"load_mva": self._loads.beyond_nominal_mva}
-        if changers:
-            self.memory["taps"] = self.taps.positions
 
-    def update(self, readings: Records) -> Estimate:
+    def update(self, readings: Records, tap_positions: Mapping[str, int]) -> Estimate:
         sun = update_fleet(self._fleet, readings)
-        estimate = (
-            self._with_taps(readings, sun) if self._changers else self._estimate(readings, sun)
-        )
-        self.doubt = self._judge.doubt(self._fit.observations, self._model_pu, self.taps)
+        if self._changers:
+            self._taps.tell(tap_positions)
+            estimate = self._with_taps(readings, sun)
+        else:
+            estimate = self._estimate(readings, sun)
+        observations = self._fit.observations
+        self.model_mismatch = self._detector.update(observations, self._model_pu, self._taps)
         return estimate
+
+    def save(self) -> Tables:
+        verdicts = self.sensors[list(VERDICT.names or ())].astype(VERDICT)
+        return {
+            "sensors": Rows(self._names, verdicts),
+            "loads": Rows(self._zones, self._loads.beyond_nominal_mva.copy()),
+            **self._taps.save(),
+            **self._detector.save(),
+        }
+
+    def restore(self, saved: Saved) -> None:
+        if saved.recent:
+            saved.fill("sensors", self._names, self.sensors, may_be_unknown=["last_v_pu"])
+            saved.fill("loads", self._zones, self._loads.beyond_nominal_mva)
+        self._taps.restore(saved)
+        self._detector.restore(saved)
 
     def _with_taps(self, readings: Records, sun: float) -> Estimate:
         """Whenever the fit moves a tap, the sensors are judged again by the new model."""
         sensors = self.sensors.copy()
-        self.taps.move(np.zeros(len(self._changers)))
         estimate = self._estimate(readings, sun)
         for _ in range(TAP_ROUNDS):
-            fitted = self.taps.follow_fit(self._fit.errors[-len(self._changers) :])
-            if not (fitted or self.taps.follow_outliers(self._flow, estimate.v_pu)):
+            fitted = self._taps.follow_fit(self._fit.errors[-len(self._changers) :])
+            if not (fitted or self._taps.follow_outliers(self._flow, estimate.v_pu)):
                 break
             self.sensors[:] = sensors
             estimate = self._estimate(readings, sun)
-        self.taps.follow_bands(estimate.regulated_pu)
+        self._taps.follow_bands(estimate.regulated_pu)
         return estimate
 
     def _estimate(self, readings: Records, sun: float) -> Estimate:
         grid, model, fleet, flow = self._grid, self._grid.model, self._fleet, self._flow
         sensors, fit = self.sensors, self._fit
-        if self._changers and (self.taps.positions != self._solved_taps).any():
-            self._solved_taps, fit.age[0] = self.taps.positions.copy(), STALE_TICKS
+        if self._changers and (self._taps.positions != self._solved_taps).any():
+            self._solved_taps, fit.age[0] = self._taps.positions.copy(), STALE_TICKS
             flow.ratio[:] = ratios(self._changers, self._solved_taps)
         export_mw, metered, converged = solve_with_meters(
             model.circuit, flow, self._loads, grid.legs, fleet, sun, readings
@@ -118,6 +143,17 @@ class Estimator:
         for measurement, current in self._meters.overrule(v, flow, readings):
             currents[measurement // 2], ends[measurement // 2] = current, measurement
         return Estimate(
-            *(fleet, v_pu, margin_pu, np.abs(currents), export_mw, metered, converged, flow, v),
-            *(self._solved_taps, regulated_pu, currents, ends),
+            fleet=fleet,
+            v_pu=v_pu,
+            margin_pu=margin_pu,
+            loading=np.abs(currents),
+            export_mw=export_mw,
+            metered=metered,
+            converged=converged,
+            flow=flow,
+            v=v,
+            taps=self._solved_taps,
+            regulated_pu=regulated_pu,
+            currents=currents,
+            current_ends=ends,
         )

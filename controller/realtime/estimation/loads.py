@@ -102,7 +102,7 @@ def _place_loads(loads: LoadEstimate) -> None:
         loads.load_mva[p] = loads.nominal_mva[p] + shared
 
 
-@kernel_in_place
+@kernel
 def _shed_loads(loads: LoadEstimate) -> None:
     """Start again from no load, where a flow has the best chance of a solution."""
     loads.beyond_nominal_mva[:] = 0.0

@@ -6,12 +6,13 @@ they cannot do it in one tick, so a sudden shift counts as well as a residual th
 
 import numpy as np
 
-from controller.arrays import Floats, Records
+from controller.arrays import Floats, Records, record_type
 from controller.grid.distances import Nearest, from_substations
 from controller.grid.network import Grid
 from controller.jit import kernel
 from controller.realtime.estimation.sensors import Verdict
 from controller.realtime.estimation.tap_tracking import TapTracker
+from controller.realtime.memory import Rows, Saved, Stateful, Tables
 
 UNEXPLAINED_PU = 0.012  # what the fit may leave of a residual
 WITNESSES = 3  # sensors that must shift together
@@ -21,19 +22,33 @@ MODEL_SHARE = 0.35  # of a modelled change, that wrong impedances may leave in a
 UNUSUAL = 3.0  # times the largest shift that the feeder's loads have lately made
 WARM_TICKS, MEMORY_TICKS = 24, 720
 
+_EVENT = record_type(before_pu=float, shift_pu=float)  # of each sensor's residual
 
-class MismatchDetector:
-    def __init__(self, grid: Grid, sensors: Records, nearest: Nearest) -> None:
-        self._grid, self._sensors = grid, sensors
+
+class MismatchDetector(Stateful):
+    def __init__(self, grid: Grid, sensors: Records, names: list[str], nearest: Nearest) -> None:
+        self._grid, self._sensors, self._names = grid, sensors, names
         self._depth_pu = from_substations(grid)[0][sensors["port"]]
         self._first_below = [nearest.sensor[each.port, 0] for each in grid.model.tap_changers]
         self._least_pu = LEAST_SHIFT_PU + CAPACITOR_PU * bool(grid.model.switched_mvar)
         self._last = np.full((2, len(sensors)), np.nan)  # each sensor's residual, and the model
         self._shift_pu = np.zeros(len(sensors))
         self._usual_pu, self._ticks = 0.0, 0
-        self._event: tuple[Floats, Floats, str] | None = None  # residuals before, shift, words
+        self._event: Records | None = None
+        self._new_model = False
 
-    def doubt(self, observations: Records, model_pu: Floats, taps: TapTracker) -> str | None:
+    def save(self) -> Tables:
+        usual = {"usual_shift": Rows.of({"usual_pu": self._usual_pu, "ticks": self._ticks})}
+        return usual | ({} if self._event is None else {"shift": Rows(self._names, self._event)})
+
+    def restore(self, saved: Saved) -> None:
+        if saved.recent and (usual := saved.numbers("usual_shift")):
+            self._usual_pu, self._ticks = usual["usual_pu"], int(usual["ticks"])
+            event = np.zeros(len(self._names), _EVENT)
+            found = saved.fill("shift", self._names, event, may_be_unknown=["before_pu"])
+            self._event, self._new_model = event if found.any() else None, True
+
+    def update(self, observations: Records, model_pu: Floats, taps: TapTracker) -> str | None:
         """Call once a tick, after the fit. Gives the alarm's text."""
         sensors = self._sensors
         shift_pu, worst, odd = _survey(sensors, observations, model_pu, self._last, self._shift_pu)
@@ -60,28 +75,32 @@ class MismatchDetector:
         return shifted
 
     def _follow_shifts(self, shift_pu: float) -> str | None:
-        """An unusual shift stands until the residuals are three quarters of the way back."""
+        """An unusual shift stands until the residuals are three quarters of the way back.
+
+        A new network, whose impedances may be as wrong as the old one's, need explain only half.
+        """
         self._ticks += 1
         residuals_pu = self._last[0]
         unusual = shift_pu > max(self._least_pu, UNUSUAL * self._usual_pu)
         if not unusual or self._ticks <= WARM_TICKS:
             self._usual_pu = max(shift_pu, self._usual_pu * (1 - 1 / MEMORY_TICKS))
         elif self._event is None:
-            sizes_pu = np.abs(self._shift_pu)
-            shallowest = int(
-                np.argmin(np.where(sizes_pu > 0.7 * sizes_pu.max(), self._depth_pu, np.inf))
-            )
-            text = (
-                f"Voltages at and beyond {self._place(shallowest)} have shifted by "
-                f"{self._shift_pu[shallowest]:+.3f} pu against the model. Was something switched?"
-            )
-            self._event = residuals_pu - self._shift_pu, self._shift_pu.copy(), text
+            self._event = np.zeros(len(residuals_pu), _EVENT)
+            self._event["before_pu"] = residuals_pu - self._shift_pu
+            self._event["shift_pu"] = self._shift_pu
+        left, self._new_model = 1 / 2 if self._new_model else 1 / 4, False
         if self._event is None:
             return None
-        before_pu, event_pu, text = self._event
-        if np.nansum((residuals_pu - before_pu - event_pu / 4) * event_pu) <= 0:
+        event_pu = self._event["shift_pu"]
+        if np.nansum((residuals_pu - self._event["before_pu"] - left * event_pu) * event_pu) <= 0:
             self._event = None
-        return text if self._event else None
+            return None
+        sizes_pu = np.abs(event_pu)
+        first = int(np.argmin(np.where(sizes_pu > 0.7 * sizes_pu.max(), self._depth_pu, np.inf)))
+        return (
+            f"Voltages at and beyond {self._place(first)} have shifted by "
+            f"{event_pu[first]:+.3f} pu against the model. Was something switched?"
+        )
 
     def _place(self, sensor: int) -> str:
         return self._grid.node_name(int(self._sensors[sensor].port))

@@ -1,6 +1,7 @@
 """The latest telemetry of each device, and the table that kernels read it from."""
 
 import operator
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -66,12 +67,17 @@ class Inbox:
     def latest(self, device: int, now_s: float) -> Telemetry | None:
         return self._latest[device] if now_s < self._expires_s[device] else None
 
-    def forget(self, device: int) -> None:
-        self._expires_s[device] = -np.inf
+    def adopt(self, device: int, other: "Inbox", there: int) -> None:
+        """Take what the inbox of another network holds of a device. It grows no younger."""
+        self._latest[device], self._table[device] = other._latest[there], other._table[there]
+        self._expires_s[device] = other._expires_s[there]
 
-    def fresh(self, now_s: float) -> tuple[list[Telemetry | None], Records]:
-        """What has not expired: as messages, and as a table of `READING`."""
+    def fresh(
+        self, now_s: float, stand_ins: Mapping[int, Telemetry] | None = None
+    ) -> tuple[list[Telemetry | None], Records]:
+        """What has not expired, or else its stand-in: as messages, and as a table of `READING`."""
         telemetry, table = self._latest.copy(), self._table * _FACTORS
         for device in np.flatnonzero(self._expires_s <= now_s).tolist():
-            telemetry[device], table[device] = None, np.nan
+            telemetry[device] = other = stand_ins.get(device) if stand_ins else None
+            table[device] = np.array(_values(other), dtype=float) * _FACTORS if other else np.nan
         return telemetry, table.view(READING)[:, 0]

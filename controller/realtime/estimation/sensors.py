@@ -53,6 +53,8 @@ SENSOR = record_type(
     unchanged_ticks=np.int64,
     residual_at_change_pu=float,  # against the neighbours, when the reading last changed
 )
+VERDICT = record_type(verdict=np.int64, last_v_pu=float, unchanged_ticks=np.int64)
+"""What holds of a sensor on any network. Residuals are against one model, and go with it."""
 
 
 def new_sensors(circuit: Circuit, devices: Sequence[Device]) -> Records:
@@ -64,9 +66,14 @@ def new_sensors(circuit: Circuit, devices: Sequence[Device]) -> Records:
     sensors["phases"] = np.bincount(device)[device]
     held = np.append(circuit.sources["terminal"], circuit.generators["node"])
     sensors["regulated"] = np.isin(circuit.ports["plus"][legs["port"]], held)
-    sensors["raw_residual_pu"] = sensors["residual_pu"] = np.nan
+    sensors["raw_residual_pu"] = sensors["residual_pu"] = sensors["residual_at_change_pu"] = np.nan
     sensors["jitter_pu"] = FIRST_JITTER_PU
     return sensors
+
+
+def sensor_names(sensors: Records, devices: Sequence[Device]) -> list[str]:
+    places = zip(sensors["device"].tolist(), sensors["phase"].tolist(), strict=True)
+    return [f"{devices[device].name} {phase}" for device, phase in places]
 
 
 @kernel_in_place
@@ -141,7 +148,8 @@ def judge(
             median, distance_pu = _neighbours_median(sensors, nearest, i, scratch)
             if distance_pu:
                 most_pu = median + CREDIT_PU + CREDIT_SHARE * distance_pu
-            if sensor.unchanged_ticks == 0 or sensor.regulated:
+            unreferenced = math.isnan(sensor.residual_at_change_pu)
+            if sensor.unchanged_ticks == 0 or sensor.regulated or unreferenced:
                 sensor.residual_at_change_pu = residual - median
             drifted = abs(residual - median - sensor.residual_at_change_pu) > STUCK_DRIFT_PU
             if sensor.unchanged_ticks >= STUCK_TICKS and (

@@ -10,6 +10,7 @@ from controller.grid.flow.circuit import Flow
 from controller.grid.flow.sensitivities import tap_change
 from controller.grid.network import Grid
 from controller.grid.taps import TapChanger, steps_towards_bands, stored_positions
+from controller.realtime.memory import Rows, Saved, Stateful, Tables, require
 
 EVIDENCE = 0.65  # of a step: over a half, so that the model's tap does not flutter
 WHOLE = 0.2  # how far from a whole number of steps an outlier may be
@@ -17,7 +18,12 @@ MOST_SUSPECTS = 8  # in one round, at the cost of a solve each
 OVERDUE_TICKS = 3
 
 
-class TapTracker:
+def tap_names(grid: Grid) -> list[str]:
+    """A tap that another file has elsewhere, or with another range, is not the same."""
+    return [f"{c.name} {c.position} {c.lowest} {c.highest}" for c in grid.model.tap_changers]
+
+
+class TapTracker(Stateful):
     def __init__(
         self, grid: Grid, sensors: Records, nearest: Nearest, tick_s: float, *, regulating: bool
     ) -> None:
@@ -28,8 +34,8 @@ class TapTracker:
         )
         self._stored = stored_positions(changers)
         self.positions = self._stored.copy()
-        self.told: Mapping[int, int] = {}
-        """The positions that are known, by tap changer."""
+        self._told: dict[int, int] = {}
+        self._names = tap_names(grid)
         self._changers, self._tick_s = changers, tick_s
         self._steps = np.array([changer.step for changer in changers])
         self._range = [c.lowest for c in changers], [c.highest for c in changers]
@@ -37,16 +43,32 @@ class TapTracker:
         self._overdue_s = np.array(delays_s) + OVERDUE_TICKS * tick_s
         self._outside_s = np.zeros(len(changers))
 
-    def move(self, steps: Floats) -> bool:
+    def save(self) -> Tables:
+        return {"taps": Rows(self._names, self.positions.copy())}
+
+    def restore(self, saved: Saved) -> None:
+        if saved.recent:
+            saved.fill("taps", self._names, self.positions)
+            lowest, highest = self._range
+            within = (lowest <= self.positions) & (self.positions <= highest)
+            require(within, "a tap is beyond its range")
+
+    def tell(self, positions: Mapping[str, int]) -> None:
+        """Take the positions that are known in this tick, by name."""
+        named = enumerate(changer.name for changer in self._changers)
+        self._told = {tap: positions[name] for tap, name in named if name in positions}
+        self._move(np.zeros(len(self._changers)))
+
+    def _move(self, steps: Floats) -> bool:
         """Take whole steps, within each range. Says whether any tap has moved."""
         before = self.positions.copy()
         self.positions[:] = np.clip(self.positions + steps, *self._range)
-        self.positions[list(self.told)] = list(self.told.values())
+        self.positions[list(self._told)] = list(self._told.values())
         return bool((self.positions != before).any())
 
     def follow_fit(self, ratio_errors: Floats) -> bool:
         steps = ratio_errors / self._steps
-        return self.move(np.where(np.abs(steps) > EVIDENCE, np.round(steps), 0.0))
+        return self._move(np.where(np.abs(steps) > EVIDENCE, np.round(steps), 0.0))
 
     def follow_outliers(self, flow: Flow, v_pu: Floats) -> bool:
         """Readings that the fit has left out are believed if whole steps of one tap explain them.
@@ -78,14 +100,14 @@ class TapTracker:
     def _step(self, tap: int, steps: int) -> bool:
         changer = self._changers[tap]
         in_range = changer.lowest <= self.positions[tap] + steps <= changer.highest
-        return bool(in_range) and self.move(steps * np.eye(1, len(self._steps), tap)[0])
+        return bool(in_range) and self._move(steps * np.eye(1, len(self._steps), tap)[0])
 
     def follow_bands(self, regulated_pu: Floats) -> None:
         """A regulator that is overdue has stepped unseen. If it has not, the next fit says so."""
         if np.isfinite(self._overdue_s).any():
             wanted = steps_towards_bands(self._changers, self.positions, regulated_pu)
             self._outside_s = (self._outside_s + self._tick_s) * (wanted != 0)
-            self.move(1.0 * wanted * (self._outside_s > self._overdue_s))
+            self._move(1.0 * wanted * (self._outside_s > self._overdue_s))
 
     def departures(self) -> list[tuple[TapChanger, int]]:
         """The taps that nothing should move, and that the model has had to move."""
@@ -93,4 +115,4 @@ class TapTracker:
 
     def _departed(self) -> list[int]:
         moved = (self.positions != self._stored).nonzero()[0].tolist()
-        return [tap for tap in moved if tap not in self.told and not self._changers[tap].band]
+        return [tap for tap in moved if tap not in self._told and not self._changers[tap].band]

@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
+from controller.realtime.memory import Rows, Saved, Stateful, Tables
 from controller.settings.control import ControlSettings
 from protocol.messages import Slot
 
@@ -47,14 +46,20 @@ def imbalance_prices(settings: ControlSettings, slot: Slot) -> tuple[float, floa
     return None
 
 
-class Balancer:
+class Balancer(Stateful):
     """`track` weighs each moment's imbalance by γy². `settlement` steers the slot's energy."""
 
     def __init__(self, settings: ControlSettings, tick_s: float) -> None:
         self._settings = settings
         self._tick_s = tick_s
-        self._slot = np.zeros(2)  # its start, and the energy so far beyond its bid, in MW·s
-        self.memory = {"slot": self._slot}
+        self._start_ts = self._surplus_mws = 0.0  # a slot, and its energy so far beyond the bid
+
+    def save(self) -> Tables:
+        return {"slot": Rows.of({"start_ts": self._start_ts, "surplus_mws": self._surplus_mws})}
+
+    def restore(self, saved: Saved) -> None:
+        if saved.recent and (slot := saved.numbers("slot")):
+            self._start_ts, self._surplus_mws = slot["start_ts"], slot["surplus_mws"]
 
     def update(self, slot: Slot | None, ts: float, export_mw: float | None) -> Balance:
         """Call once a tick. Time that was not metered counts as on target."""
@@ -68,10 +73,10 @@ class Balancer:
         prices = imbalance_prices(settings, slot)
         if prices is None:
             return NO_BALANCING
-        if self._slot[0] != slot.start_ts:
-            self._slot[:] = slot.start_ts, 0.0
-        self._slot[1] += (export_mw - slot.quantity_mw) * self._tick_s
+        if self._start_ts != slot.start_ts:
+            self._start_ts, self._surplus_mws = slot.start_ts, 0.0
+        self._surplus_mws += (export_mw - slot.quantity_mw) * self._tick_s
         left_s = max(slot.end_ts - ts - self._tick_s, SHORTEST_HORIZON_TICKS * self._tick_s)
         surplus, shortfall = prices
-        reference_mw = slot.quantity_mw - float(self._slot[1]) / left_s
+        reference_mw = slot.quantity_mw - float(self._surplus_mws) / left_s
         return Balance(reference_mw, 0.0, -float(max(shortfall, surplus)), -float(surplus))

@@ -1,4 +1,4 @@
-"""`gradient`: the paper's controller. One regularised dual step a tick, at the inverters' nodes.
+"""`gradient`: the paper's controller. One regularised dual step a tick, at the inverters' ports.
 
 It holds voltages and balances. It knows nothing of loadings, losses or headroom.
 """
@@ -15,22 +15,23 @@ from controller.grid.flow.sensitivities import (
 )
 from controller.grid.network import Grid
 from controller.jit import kernel
+from controller.realtime.memory import Rows, Saved, Stateful, Tables
 from controller.realtime.pricing.balancing import Balance
 from controller.realtime.pricing.planning.duals import dual_step
-from controller.realtime.pricing.planning.limits import BALANCE, build_limits
+from controller.realtime.pricing.planning.limits import BALANCE, build_limits, row_names
 from controller.realtime.pricing.strategy import Prices, Situation
 from controller.settings.control import ControlSettings
 
 
-class Gradient:
+class Gradient(Stateful):
     def __init__(self, grid: Grid, settings: ControlSettings) -> None:
         self._grid = grid
         self._flow = no_load_flow(grid.circuit)
         self._slopes = slopes_at(grid.circuit, self._flow, grid.legs)
         self._gradients = voltage_gradients(grid.circuit, self._flow)
-        circuit, nodes = grid.circuit, np.unique(grid.legs["port"])
+        circuit, ports = grid.circuit, np.unique(grid.legs["port"])
         held = np.append(circuit.sources["held"], circuit.generators["node"])
-        self._nodes = nodes[~np.isin(circuit.ports["plus"][nodes], held)]
+        self._ports = ports[~np.isin(circuit.ports["plus"][ports], held)]
         self._max_price = settings.max_charge
 
         limits, _ = build_limits(grid, settings)
@@ -40,7 +41,7 @@ class Gradient:
         rows["dual_max"] = settings.max_charge * rows["dual_per_price"] / len(grid.inverters)
         rows["compliance"] = settings.gradient.regularisation
         self._duals = limits.duals
-        self.memory = {"duals": self._duals}
+        self._row_names = row_names(grid)
 
         slope_p, slope_q = 1 / (2 * settings.typical_a), 1 / (2 * settings.typical_b)
         steps = settings.gradient
@@ -52,7 +53,7 @@ class Gradient:
 
     def prices(self, situation: Situation) -> Prices:
         grid, estimate = self._grid, situation.estimate
-        _step_voltage_duals(self._duals, self._rows, self._nodes, estimate.v_pu, self.dual_step)
+        _step_voltage_duals(self._duals, self._rows, self._ports, estimate.v_pu, self.dual_step)
         mu = self._duals[BALANCE] = _step_balancing_dual(
             self._duals[BALANCE],
             self._rows,
@@ -65,25 +66,32 @@ class Gradient:
         count = len(grid.inverters)
         return Prices(limits, np.full(count, complex(mu)), np.full(count, np.nan), mu)
 
+    def save(self) -> Tables:
+        return {"gradient.duals": Rows(self._row_names, self._duals.copy())}
+
+    def restore(self, saved: Saved) -> None:
+        if saved.recent:
+            saved.fill("gradient.duals", self._row_names, self._duals)
+
     def _response_norm(self, slope_p: float, slope_q: float) -> float:
-        """‖R·diag(slope_p)·Rᵀ + X·diag(slope_q)·Xᵀ‖ over the priced nodes, by power iteration."""
+        """‖R·diag(slope_p)·Rᵀ + X·diag(slope_q)·Xᵀ‖ over the priced ports, by power iteration."""
         grid, duals = self._grid, np.zeros(len(self._grid.load_mva))
-        duals[self._nodes] = norm = 1.0
+        duals[self._ports] = norm = 1.0
         for _ in range(30):
             prices = voltage_prices(self._slopes, self._gradients, duals)
             response = slope_p * prices.real + 1j * slope_q * prices.imag
             change = voltage_change(grid.circuit, self._flow, grid.legs, response)
-            norm = float(np.linalg.norm(change[self._nodes])) or 1.0
-            duals[self._nodes] = change[self._nodes] / norm
+            norm = float(np.linalg.norm(change[self._ports])) or 1.0
+            duals[self._ports] = change[self._ports] / norm
         return norm
 
 
 @kernel
 def _step_voltage_duals(
-    duals: Floats, rows: Records, nodes: Indices, v_pu: Floats, step: float
+    duals: Floats, rows: Records, ports: Indices, v_pu: Floats, step: float
 ) -> None:
-    for node in nodes:
-        duals[node] = dual_step(duals[node], v_pu[node], step, rows[node])
+    for port in ports:
+        duals[port] = dual_step(duals[port], v_pu[port], step, rows[port])
 
 
 @kernel

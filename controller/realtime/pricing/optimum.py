@@ -19,10 +19,10 @@ from controller.realtime.estimation.estimate import Estimate
 from controller.realtime.estimation.fleet import new_fleet
 from controller.realtime.pricing.balancing import Balance
 from controller.realtime.pricing.planning.duals import PricingProblem
+from controller.realtime.pricing.planning.learning import revalue
 from controller.realtime.pricing.planning.limits import BALANCE, EXPORT_CAP, build_limits
 from controller.realtime.pricing.planning.plan import plan, published_prices
 from controller.realtime.pricing.planning.response import new_owners
-from controller.realtime.pricing.planning.valuation import revalue
 from controller.realtime.pricing.strategy import Prices
 from controller.settings.control import ControlSettings
 from protocol.owner import Cost
@@ -60,8 +60,8 @@ class Optimum:
         self._fleet["controls_p"] = self._fleet["controls_q"] = True
         self._fleet["q_max_mvar"] = [d.var_limit_mvar(var_share) for d in grid.inverters]
         for owner, cost in zip(self._owners, costs, strict=False):
-            owner.slope_p, owner.slope_q = 1 / (2 * cost.a), 1 / (2 * cost.b)
-            owner.c_down, owner.c_up = cost.c_down, cost.c_up
+            owner.cost.slope_p, owner.cost.slope_q = 1 / (2 * cost.a), 1 / (2 * cost.b)
+            owner.cost.c_down, owner.cost.c_up = cost.c_down, cost.c_up
 
     def dispatch(
         self,
@@ -91,8 +91,8 @@ class Optimum:
                 MAX_ITERATIONS,
                 0.0,
             )
-            moved = np.abs(owners["plan_mva"] - power_mva) / grid.rating_mva
-            power_mva = owners["plan_mva"].copy()
+            moved = np.abs(owners["recent"]["plan_mva"] - power_mva) / grid.rating_mva
+            power_mva = owners["recent"]["plan_mva"].copy()
             if moved.max() < SETTLED:
                 break
         self.solve(power_mva, others_mva, load_mva)

@@ -9,12 +9,10 @@ from numpy.typing import NDArray
 from controller.arrays import Complexes, Flags, Floats, Records
 from controller.grid.network import Grid
 from controller.realtime.estimation.estimate import Estimate
+from controller.realtime.memory import Rows, Saved, Stateful, Tables
 from controller.realtime.pricing.balancing import Balance
-from controller.realtime.pricing.regulators import TapOutlook
+from controller.realtime.regulators import TapOutlook
 from controller.settings.control import ControlSettings
-
-Memory = Mapping[str, NDArray[Any]]
-"""Live arrays, by name, that are saved as the controller runs and filled again at its start."""
 
 
 class OutputBounds(NamedTuple):
@@ -22,7 +20,12 @@ class OutputBounds(NamedTuple):
 
     most_mw: Floats  # each inverter's limit, or infinity
     local: Flags  # those that will follow no price
-    knows: Flags  # those whose owners take their steps within the limit, and not regardless of it
+    accepts_limits: Flags  # those whose owners take their steps within the limit, not regardless
+
+    @property
+    def knows(self) -> Flags:
+        """The name under which released programs know `accepts_limits`."""
+        return self.accepts_limits
 
     def narrowed(self, fleet: Records) -> Records:
         """A copy of the fleet, with each range cut to where a price can take it."""
@@ -34,7 +37,9 @@ class OutputBounds(NamedTuple):
             fleet[name][self.local] = 0
         fleet["sunny"] &= most_mw == np.inf  # No vars need make room for sun that is not let in.
         fleet["p_max_mw"] = np.minimum(fleet["p_max_mw"], most_mw)
-        np.minimum(fleet["p_preferred_mw"], most_mw, out=fleet["p_preferred_mw"], where=self.knows)
+        np.minimum(
+            fleet["p_preferred_mw"], most_mw, out=fleet["p_preferred_mw"], where=self.accepts_limits
+        )
         return fleet
 
 
@@ -64,9 +69,32 @@ def no_prices(inverters: int) -> Prices:
 
 
 class Strategy(Protocol):
-    """Turns each tick's situation into prices. It may have a `memory` attribute to be saved."""
+    """Turns each tick's situation into prices.
+
+    It may have a `memory`: a mapping of names to arrays, which are saved and filled again.
+    """
 
     def prices(self, situation: Situation) -> Prices: ...
 
 
 StrategyFactory = Callable[[Grid, ControlSettings], Strategy]
+
+
+class StrategyMemory(Stateful):
+    """The `memory` of a user's strategy. We cannot tell its rows, so it holds on one network."""
+
+    def __init__(self, strategy: Strategy, grid: Grid) -> None:
+        self._strategy, self._network = strategy, [grid.digest]
+
+    def save(self) -> Tables:
+        return {name: Rows(self._network, live[None].copy()) for name, live in self._arrays()}
+
+    def restore(self, saved: Saved) -> None:
+        for name, live in self._arrays() if saved.recent else ():
+            rows = saved.tables.get(name)
+            if rows and rows.names == self._network and rows.values.shape[1:] == live.shape:
+                live[...] = rows.values[0]
+
+    def _arrays(self) -> list[tuple[str, NDArray[Any]]]:
+        memory: Mapping[str, NDArray[Any]] = getattr(self._strategy, "memory", {})
+        return [(f"strategy.{name}", live) for name, live in memory.items()]

@@ -30,7 +30,7 @@ class PricingProblem(NamedTuple):
     owners: Records
 
 
-@kernel_in_place
+@kernel
 def dual_step(dual: float, value: float, step: float, row: np.record) -> float:
     """One proximal step: up if the value is above the row's bounds, down if it is below."""
     upper = dual + step * (value - row.high)
@@ -67,7 +67,7 @@ def _respond(
     row_prices(problem, rows, duals, prices, unknowns)
     for i in range(len(fleet)):
         owner, inverter = owners[i], fleet[i]
-        owner.plan_mva = predict(owner, inverter, prices[i] + owner.own_price)
+        owner.recent.plan_mva = predict(owner, inverter, prices[i] + owner.recent.own_price)
         changes[i] = planned_change(owner, inverter)
     respond(problem.slopes, changes, unknowns)
 
@@ -142,8 +142,8 @@ def _curvatures(
     for part in range(2 * group_count(fleet)):
         for i in range(len(fleet)):
             by_p, by_q = (
-                owners[i].damped_slope_p * pressed[i].real,
-                owners[i].damped_slope_q * pressed[i].imag,
+                owners[i].scratch.damped_slope_p * pressed[i].real,
+                owners[i].scratch.damped_slope_q * pressed[i].imag,
             )
             prices[i] = (by_q * 1j if part % 2 else by_p) * (fleet[i].group == part // 2)
         respond(problem.slopes, prices, unknowns)
@@ -153,7 +153,9 @@ def _curvatures(
             )
     mean_slope = 0.0
     for i in range(len(fleet)):
-        mean_slope += min(owners[i].damped_slope_p, owners[i].damped_slope_q) / len(fleet)
+        mean_slope += min(owners[i].scratch.damped_slope_p, owners[i].scratch.damped_slope_q) / len(
+            fleet
+        )
     for i in range(len(working)):
         curvature[i] = max(curvature[i], rows[working[i]].reach ** 2 * mean_slope / len(fleet))
     return curvature

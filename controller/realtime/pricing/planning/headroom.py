@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Floats
 from controller.grid.flow.elimination import dot
 from controller.grid.flow.sensitivities import moved, respond
-from controller.jit import kernel, kernel_in_place
+from controller.jit import kernel
 from controller.realtime.estimation.estimate import Estimate
 from controller.realtime.pricing.planning.duals import PricingProblem, scratch
 from controller.realtime.pricing.planning.limits import (
@@ -37,9 +37,14 @@ def headroom(problem: PricingProblem, layout: RowLayout, estimate: Estimate) -> 
     room_mw = np.zeros(len(fleet))
     rises, unknowns = scratch(problem)
     for i in range(len(fleet)):
-        inverter, planned_mw = fleet[i], owners[i].plan_mva.real
+        inverter, planned_mw = fleet[i], owners[i].recent.plan_mva.real
         uncurtailed = planned_mw >= inverter.p_max_mw - NOTICEABLE * inverter.rating_mva
-        if inverter.is_pv and inverter.controls_p and uncurtailed and owners[i].own_price.real <= 0:
+        if (
+            inverter.is_pv
+            and inverter.controls_p
+            and uncurtailed
+            and owners[i].recent.own_price.real <= 0
+        ):
             room_mw[i] = max(0.0, inverter.rating_mva - planned_mw)
         rises[i] = room_mw[i]
     respond(problem.slopes, rises, unknowns)
@@ -62,16 +67,18 @@ def headroom(problem: PricingProblem, layout: RowLayout, estimate: Estimate) -> 
 
     cuts, binds = broken(limits, 0.0), _binds(limits)
     for i in range(len(fleet)):
-        rise_mw = owners[i].plan_mva.real + share * room_mw[i] - fleet[i].p_mw
-        threshold_unknown = binds and owners[i].c_least > 0 and not owners[i].threshold_known
+        rise_mw = owners[i].recent.plan_mva.real + share * room_mw[i] - fleet[i].p_mw
+        threshold_unknown = (
+            binds and owners[i].recent.c_least > 0 and not owners[i].cost.threshold_known
+        )
         if not (fleet[i].is_pv and (cuts or threshold_unknown)):
             rise_mw = max(rise_mw, 0.0)
-        owners[i].ceiling_mw = fleet[i].p_mw + rise_mw
+        owners[i].recent.ceiling_mw = fleet[i].p_mw + rise_mw
         room_mw[i] = rise_mw if fleet[i].controls_p else math.nan
     return room_mw
 
 
-@kernel_in_place
+@kernel
 def _binds(limits: Limits) -> bool:
     for r in range(len(limits.rows) + BALANCE):
         if limits.duals[r] > limits.rows[r].reserve_dual:

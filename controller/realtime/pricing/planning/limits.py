@@ -5,7 +5,7 @@ when it presses on the upper bound. Rows run over ports (voltage), then rated br
 then regulators (their bands), then the export cap, and last the balance.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -115,15 +115,16 @@ def build_limits(grid: Grid, settings: ControlSettings) -> tuple[Limits, RowLayo
     )
 
 
-def row_names(grid: Grid) -> list[Any]:
+def row_names(grid: Grid) -> list[str]:
     """What each row is, in terms that hold on another network."""
     model = grid.model
+    branches = zip(model.branches.elements, model.branches.phases, strict=True)
     return [
-        *zip(map(model.bus_id, range(len(model.port_bus))), model.port_phase, strict=True),
-        *zip(model.branches.elements, model.branches.phases, strict=True),
-        *(("band", changer.name, None) for changer in model.tap_changers if changer.band),
-        EXPORT_CAP,
-        BALANCE,
+        *(f"bus {model.bus_id(port)} {phase}" for port, phase in enumerate(model.port_phase)),
+        *(f"{table} {name} {phase}" for (table, name), phase in branches),
+        *(f"band {changer.name}" for changer in model.tap_changers if changer.band),
+        "export cap",
+        "balance",
     ]
 
 

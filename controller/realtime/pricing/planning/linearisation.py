@@ -76,7 +76,7 @@ def read(layout: RowLayout, row: np.record, v: Complexes, flow: Flow) -> complex
     return phasor(layout.measurements, np.int64(row.measurement), v, flow.ratio)  # type: ignore[arg-type]
 
 
-@kernel_in_place
+@kernel
 def group_count(table: Records) -> int:
     count = 0
     for i in range(len(table)):

@@ -26,7 +26,7 @@ def obey_own_readings(problem: PricingProblem, ports: int) -> bool:
     limits, fleet, owners = problem.limits, problem.fleet, problem.owners
     wanted = False
     for i in range(len(fleet)):
-        wanted |= owners[i].own_price != 0 or _excess_pu(problem, i) != 0
+        wanted |= owners[i].recent.own_price != 0 or _excess_pu(problem, i) != 0
     if not wanted:
         return False
     crowded = False
@@ -40,15 +40,15 @@ def obey_own_readings(problem: PricingProblem, ports: int) -> bool:
     effects, budget = np.empty_like(common), NEW_EFFECTS
     for i in range(len(fleet)):
         owner, inverter = owners[i], fleet[i]
-        if owner.own_effect == 0 and _excess_pu(problem, i) != 0 and budget:
+        if owner.scratch.own_effect == 0 and _excess_pu(problem, i) != 0 and budget:
             row_prices(
                 problem, np.full(1, np.int64(inverter.own_port)), np.ones(1), effects, unknowns
             )
-            owner.own_effect, budget = effects[i], budget - 1
+            owner.scratch.own_effect, budget = effects[i], budget - 1
         if inverter.own_pu > 0 or (inverter.own_pu < 0 and not crowded):
-            owner.own_price = _own_price(problem, i, common[i])
+            owner.recent.own_price = _own_price(problem, i, common[i])
         else:
-            owner.own_price = 0j
+            owner.recent.own_price = 0j
     return True
 
 
@@ -63,22 +63,22 @@ def _excess_pu(problem: PricingProblem, i: int) -> float:
     return float(min(reading_pu - row.low, 0.0)) if inverter.own_pu < 0 else 0.0
 
 
-@kernel_in_place
+@kernel
 def _own_price(problem: PricingProblem, i: int, common: complex) -> complex:
     """The least price along its own R + jX that brings the reading back, or does all it can."""
     owner, inverter, limits = problem.owners[i], problem.fleet[i], problem.limits
-    row, effect = limits.rows[inverter.own_port], owner.own_effect
+    row, effect = limits.rows[inverter.own_port], owner.scratch.own_effect
     if effect == 0:
         return 0j
     sign = 1.0 if inverter.own_pu > 0 else -1.0
     room_pu = sign * ((row.high if sign > 0 else row.low) - row.predicted - inverter.own_pu)
-    unit, planned = sign * effect * (1.0 / magnitude(effect)), owner.plan_mva
+    unit, planned = sign * effect * (1.0 / magnitude(effect)), owner.recent.plan_mva
     now = planned_change(owner, inverter)
 
     def rise_pu(price: float) -> float:
-        owner.plan_mva = predict(owner, inverter, common + price * unit)
+        owner.recent.plan_mva = predict(owner, inverter, common + price * unit)
         move = planned_change(owner, inverter) - now
-        owner.plan_mva = planned
+        owner.recent.plan_mva = planned
         return float(sign * (effect.real * move.real + effect.imag * move.imag))
 
     most = limits.max_charge if sign > 0 else limits.max_reward

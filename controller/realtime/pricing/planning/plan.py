@@ -54,9 +54,9 @@ def plan(
 
     `rise` is the jump in sun to make room for, as a share of the rating.
     """
-    useful_price = FAR_AWAY * saturating_price(problem.owners, problem.fleet)
+    most_reward = useful_price(problem.owners, problem.fleet)
     linearise_limits(
-        problem.limits, layout, sources, problem.slopes, estimate, balance, useful_price
+        problem.limits, layout, sources, problem.slopes, estimate, balance, most_reward
     )
     _set_var_anchor(problem)
     _reserve(problem, len(estimate.v_pu), rise)
@@ -75,6 +75,11 @@ def plan(
     return spent
 
 
+@kernel
+def useful_price(owners: Records, fleet: Records) -> float:
+    return FAR_AWAY * saturating_price(owners, fleet)
+
+
 @kernel_in_place
 def _set_var_anchor(problem: PricingProblem) -> None:
     """While all is calm, a plan for vars starts mostly from the last one and not from the reading.
@@ -84,15 +89,15 @@ def _set_var_anchor(problem: PricingProblem) -> None:
     upset = broken(problem.limits, 2.0)
     for i in range(len(problem.owners)):
         owner, q_mvar = problem.owners[i], problem.fleet[i].q_mvar
-        if upset or math.isnan(owner.ceiling_mw):
-            owner.calm_ticks = 0
+        if upset or math.isnan(owner.recent.ceiling_mw):
+            owner.recent.calm_ticks = 0
         kept = 1.0 - 1.0 / _stiffening(owner)
-        owner.from_mvar = q_mvar + kept * (owner.plan_mva.imag - q_mvar)
+        owner.scratch.from_mvar = q_mvar + kept * (owner.recent.plan_mva.imag - q_mvar)
 
 
-@kernel_in_place
+@kernel
 def _stiffening(owner: np.record) -> float:
-    return float(STIFFENING ** float(min(owner.calm_ticks, STIFFENING_TICKS)))
+    return float(STIFFENING ** float(min(owner.recent.calm_ticks, STIFFENING_TICKS)))
 
 
 @kernel
@@ -109,9 +114,9 @@ def _reserve(problem: PricingProblem, ports: int, rise: float) -> None:
             unused_mw = max(inverter.rating_mva - inverter.p_max_mw, 0.0)
             rises[i] = min(rise * inverter.rating_mva, unused_mw)
             if has_tariff(
-                problem.owners[i], inverter.rating_mva / problem.owners[i].slope_q
+                problem.owners[i], inverter.rating_mva / problem.owners[i].cost.slope_q
             ):  # its last var
-                worth, count = worth + problem.owners[i].c_down, count + 1
+                worth, count = worth + problem.owners[i].cost.c_down, count + 1
     if count:
         respond(problem.slopes, rises, unknowns)
     for r in range(ports):
@@ -162,15 +167,17 @@ def _allow_for_unknown_thresholds(problem: PricingProblem, ports: int) -> bool:
     for group in range(group_count(fleet)):
         threshold_unknown = False
         for i in range(len(fleet)):
-            owner, p_mw = problem.owners[i], problem.owners[i].plan_mva.real
+            owner, p_mw = problem.owners[i], problem.owners[i].recent.plan_mva.real
             falls[i] = 0j
             if (
                 fleet[i].group == group
-                and owner.c_least > 0
-                and not owner.threshold_known
+                and owner.recent.c_least > 0
+                and not owner.cost.threshold_known
                 and p_mw > 0
             ):
-                circle_mw = math.sqrt(max(fleet[i].rating_mva ** 2 - owner.plan_mva.imag**2, 0.0))
+                circle_mw = math.sqrt(
+                    max(fleet[i].rating_mva ** 2 - owner.recent.plan_mva.imag**2, 0.0)
+                )
                 most_mw = max(min(fleet[i].p_max_mw, circle_mw), p_mw)
                 chance = min(CAUTION * (1.0 - p_mw / most_mw), 1.0)
                 falls[i], threshold_unknown = -chance * p_mw, threshold_unknown or chance > 0
@@ -232,11 +239,13 @@ def _damp(problem: PricingProblem, ports: int, branches: int, price_level: float
         owner = problem.owners[i]
         for_losses_q = for_losses * _stiffening(owner)
         least = STIFFNESS * price_level / max(fleet[i].rating_mva, 1e-9)
-        if has_tariff(owner, fleet[i].rating_mva / owner.slope_p):
+        if has_tariff(owner, fleet[i].rating_mva / owner.cost.slope_p):
             least *= _stiffening(owner)
-        for_p = max(least - for_losses - 1.0 / owner.slope_p, 0.0)
-        for_q = max(least - for_losses_q - 1.0 / owner.slope_q, DAMPING * magnitude(by_loading[i]))
-        owner.damping_for_losses = complex(for_losses, for_losses_q)
+        for_p = max(least - for_losses - 1.0 / owner.cost.slope_p, 0.0)
+        for_q = max(
+            least - for_losses_q - 1.0 / owner.cost.slope_q, DAMPING * magnitude(by_loading[i])
+        )
+        owner.scratch.damping_for_losses = complex(for_losses, for_losses_q)
         set_damping(owner, for_losses + for_p, for_losses_q + for_q)
 
 
@@ -256,11 +265,11 @@ def published_prices(problem: PricingProblem) -> tuple[Complexes, Complexes]:
     row_prices(problem, rows, duals, prices, unknowns)
     for i in range(len(fleet)):
         owner = problem.owners[i]
-        move = owner.plan_mva - complex(fleet[i].p_mw, owner.from_mvar)
-        losses = owner.damping_for_losses
+        move = owner.recent.plan_mva - complex(fleet[i].p_mw, owner.scratch.from_mvar)
+        losses = owner.scratch.damping_for_losses
         for_balancing[i] = complex(losses.real * move.real, losses.imag * move.imag)
-        damping = complex(owner.damping_p * move.real, owner.damping_q * move.imag)
-        price = prices[i] + owner.own_price + damping - for_balancing[i]
+        damping = complex(owner.scratch.damping_p * move.real, owner.scratch.damping_q * move.imag)
+        price = prices[i] + owner.recent.own_price + damping - for_balancing[i]
         charge, reward = max(price.real, price.imag), -min(price.real, price.imag)
         for_limits[i] = price * (
             1 / max(1.0, charge / limits.max_charge, reward / limits.max_reward)

@@ -1,6 +1,6 @@
-"""What an operator should know about, in plain words."""
+"""The faults of the feeder and its devices, which are alarms once they have lasted."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +8,15 @@ import numpy as np
 from controller.arrays import Floats, Records
 from controller.grid.network import Grid
 from controller.jit import kernel
-from controller.realtime.estimation.estimate import Estimate
+from controller.realtime.alarms import listed
+from controller.realtime.estimation.estimate import Estimate, Estimator
 from controller.realtime.estimation.sensors import Verdict
+from controller.realtime.memory import Rows, Saved, Stateful, Tables
 from controller.settings.control import ControlSettings
 from protocol.messages import State, Telemetry
 
 PATIENCE_TICKS = 3  # how long a fault lasts before it is an alarm
+UNMET_TICKS = 6  # likewise for an order that is not met, since inverters ramp
 VOLTAGE_SLACK_PU = 0.001
 LOADING_SLACK = 0.005
 
@@ -75,35 +78,49 @@ def extremes(estimate: Estimate, sensors: Records, low_pu: Floats, high_pu: Floa
     )
 
 
-class Alarms:
+class FaultWatch(Stateful):
     """Turns each tick's faults into alarms, keyed by their kind, once they have lasted."""
 
     def __init__(self, grid: Grid, settings: ControlSettings) -> None:
         self._grid = grid
         self._devices = grid.devices
         self._export_cap_mw = settings.export_cap_mw
-        self._ticks: dict[str, int] = {}
+        self._ticks: dict[str, float] = {}
+
+    def save(self) -> Tables:
+        return {"fault_ticks": Rows.of(self._ticks)}
+
+    def restore(self, saved: Saved) -> None:
+        self._ticks = saved.numbers("fault_ticks") if saved.recent else {}
 
     def update(
         self,
+        estimator: Estimator,
         estimate: Estimate,
         worst: Extremes,
-        sensors: Records,
         telemetry: Sequence[Telemetry | None],
-        doubt: str | None,
+        excused: Collection[int],
+        unmet_order: str | None,
     ) -> dict[str, str]:
+        """Call once a tick. The states of the `excused` devices are no fault."""
         faults = dict(self._broken_limits(estimate, worst))
-        faults.update(self._troubled_devices(telemetry))
+        faults.update(self._troubled_devices(telemetry, excused))
         if worst.rejected_readings:
-            faults.update(self._rejected_readings(estimate, sensors))
+            faults.update(self._rejected_readings(estimate, estimator.sensors))
         if not estimate.metered:
             faults["meter"] = "No export reading from the substation. Voltage control goes on."
-        if doubt:
-            faults["model"] = doubt
+        if estimator.model_mismatch:
+            faults["model"] = estimator.model_mismatch
         if not estimate.converged:
             faults["model"] = "The network model has no solution for these readings. Check it."
+        if unmet_order:
+            faults["order_unmet"] = f"An order is not being met. {unmet_order}"
         self._ticks = {kind: self._ticks.get(kind, 0) + 1 for kind in faults}
-        return {kind: text for kind, text in faults.items() if self._ticks[kind] >= PATIENCE_TICKS}
+        return {
+            kind: text
+            for kind, text in faults.items()
+            if self._ticks[kind] >= (UNMET_TICKS if kind == "order_unmet" else PATIENCE_TICKS)
+        }
 
     def _broken_limits(self, estimate: Estimate, worst: Extremes) -> Iterator[tuple[str, str]]:
         grid, cap_mw = self._grid, self._export_cap_mw
@@ -123,8 +140,12 @@ class Alarms:
                 f"Export is {estimate.export_mw:.3f} MW against a cap of {cap_mw:g}.",
             )
 
-    def _troubled_devices(self, telemetry: Sequence[Telemetry | None]) -> Iterator[tuple[str, str]]:
+    def _troubled_devices(
+        self, telemetry: Sequence[Telemetry | None], excused: Collection[int]
+    ) -> Iterator[tuple[str, str]]:
         states = [None if message is None else message.state for message in telemetry]
+        for index in excused:
+            states[index] = State.WAITING
         for state in set(states):
             if state is None or state in _TROUBLED:
                 names = self._names([i for i, other in enumerate(states) if other is state])
@@ -141,8 +162,3 @@ class Alarms:
 
     def _names(self, which: Sequence[int]) -> str:
         return listed([self._devices[index].name for index in which])
-
-
-def listed(names: Sequence[str]) -> str:
-    shown = ", ".join(names[:5])
-    return shown if len(names) <= 5 else f"{shown} and {len(names) - 5} more"

@@ -4,14 +4,12 @@ import asyncio
 import functools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from controller.realtime.estimation.alarms import listed
+from controller.realtime.alarms import listed
+from controller.realtime.feeder.gateways import Gateways
+from controller.realtime.feeder.view import FeederView, SetAlarm
 from runtime.link import Link
 from runtime.link.certificates import NOTICE_S, day, read_certificates
-
-if TYPE_CHECKING:
-    from controller.realtime.service.mqtt import ControllerService
 
 LOOK_TICKS = 12
 
@@ -19,13 +17,13 @@ End = tuple[str, float]
 """Whose certificate it is, and when it expires."""
 
 
-async def watch(service: "ControllerService") -> None:
+async def watch(view: FeederView, link: Link, gateways: Gateways, set_alarm: SetAlarm) -> None:
     """It ends at once on a link without TLS."""
-    clock, settings = service.clock, service.settings
-    while service.link.credentials.context:
+    clock, settings = view.clock, view.settings
+    while link.credentials.context:
         ends = await asyncio.to_thread(in_the_site, settings.broker.cert_file)
-        ends += [*on_the_link(service.link), *service.gateways.certificates(clock.monotonic())]
-        service.set_alarm("certificate", alarm(ends, clock.now()))
+        ends += [*on_the_link(link), *gateways.certificates(clock.monotonic())]
+        set_alarm("certificate", alarm(ends, clock.now()))
         await clock.sleep_until(clock.monotonic() + LOOK_TICKS * settings.tick_s)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import msgspec
 
 from controller.grid.network import Grid
+from controller.realtime.memory import Rows, Saved, Stateful, Tables
 from controller.settings.control import ControlSettings
 from protocol.messages import Slot
 
@@ -15,7 +16,7 @@ RAISED, CLEARED = 0.1, 0.05  # imbalance, as a share of the inverters' rating
 SOLD = 2.5  # times those, for a surplus in `settlement`, which sells it on purpose
 
 
-class BidWatch:
+class BidWatch(Stateful):
     def __init__(self, grid: Grid, settings: ControlSettings, tick_s: float) -> None:
         self._settings, self._tick_s = settings, tick_s
         self._rating_mva = float(grid.rating_mva.sum())
@@ -29,6 +30,13 @@ class BidWatch:
         self._slots: Sequence[Slot] = ()
         self._hopeless: list[Slot] = []
         self._off_s, self._long = 0.0, False
+
+    def save(self) -> Tables:
+        return {"imbalance": Rows.of({"off_s": self._off_s, "long": self._long})}
+
+    def restore(self, saved: Saved) -> None:
+        if saved.recent and (imbalance := saved.numbers("imbalance")):
+            self._off_s, self._long = imbalance["off_s"], bool(imbalance["long"])
 
     def within_reach(self, slot: Slot | None) -> Slot | None:
         """`track` pays by the size of the shortfall, so a wrong unit must not set that size."""
