@@ -23,6 +23,7 @@ import pandapower
 
 from benchmarks.common import cpu_s, row
 from benchmarks.fleet import Fleet, sun
+from controller.batched_mqtt import BatchedConnection
 from controller.grid.network import load_grid
 from protocol.messages import ControllerState, Incentive, decode, encode
 from protocol.topics import Topics
@@ -52,8 +53,9 @@ class Agents:
         self.names = [device.name for device in self.fleet.grid.devices]
         self._device_of = {TOPICS.incentive(gateway(i), n): i for i, n in enumerate(self.names)}
         topics = [*(TOPICS.incentive(gateway(i), "+") for i in range(CONNECTIONS)), TOPICS.state]
+        hooks = {"receive": self._hear, "connection_type": BatchedConnection}
         self.links = [
-            Link(broker, WallClock(), client_id=f"c{i}", subscriptions=[topic], receive=self._hear)
+            Link(broker, WallClock(), client_id=f"c{i}", subscriptions=[topic], **hooks)
             for i, topic in enumerate(topics)
         ]
         self.ticked = Progress()

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import TypeVar
 
+from controller.batched_mqtt import BatchedConnection
 from controller.grid.network import Grid
 from controller.host import certificates
 from controller.host.saver import StateSaver
@@ -53,6 +54,7 @@ class Host:
             optional=[topics.orders, topics.request("+"), topics.status("+")],
             receive=self._receive,
             status_topic=topics.controller_status,
+            connection_type=BatchedConnection,
         )
         self.view = FeederView(self.feeder, clock, self.link.connected.is_set)
         self.scada = settings.scada and Telecontrol(

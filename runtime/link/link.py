@@ -8,15 +8,14 @@ import math
 import random
 import socket
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import aiomqtt
-import paho.mqtt.client as paho
 
 from protocol.messages import Status, encode
 from runtime.broker import Address, BrokerSettings
 from runtime.clock import Clock
-from runtime.link.connection import Connection, HungUp
+from runtime.link.connection import Connection, HungUp, Receiver
 from runtime.link.credentials import RENEW, Credentials
 
 log = logging.getLogger(__name__)
@@ -31,9 +30,6 @@ NOT_ADMITTED = (
     "earlier release. Run `feederflex certify` in the site's folder, and give the broker the rules"
 )
 SHARED = "Does another client use the same certificate? Each needs its own"
-
-Receiver = Callable[[str, bytes], None]
-"""Called in the event loop with a topic and a payload. It must not block."""
 
 
 class Link:
@@ -52,6 +48,7 @@ class Link:
         optional: Sequence[str] = (),
         receive: Receiver = lambda topic, payload: None,
         status_topic: str | None = None,
+        connection_type: type[Connection] = Connection,
     ) -> None:
         self.connected = asyncio.Event()
         """Set while the link is up and subscribed."""
@@ -76,6 +73,7 @@ class Link:
         self._status_topic = status_topic
         self._status_seq = itertools.count(1)
         self._retained: dict[str, bytes] = {}
+        self._connection_type = connection_type
         self._connection: Connection | None = None
         self._brief = 0  # connections in a row that were lost at once
 
@@ -87,8 +85,8 @@ class Link:
     def retain(self, topic: str, payload: bytes) -> None:
         """Publish a retained message, now and after each reconnection: brokers may forget."""
         self.remember(topic, payload)
-        if self._connection is not None and topic not in self.refused:
-            self._connection.paho.publish(topic, payload, qos=1, retain=True)
+        if (connection := self._connection) is not None and topic not in self.refused:
+            connection.post(connection.client.publish, topic, payload, qos=1, retain=True)
 
     def remember(self, topic: str, payload: bytes) -> None:
         """Like `retain`, for a message that the broker has already."""
@@ -98,7 +96,7 @@ class Link:
         """Hear only these topics in place of one of the subscriptions; with None, all of it."""
         self._stand_ins[subscription] = frozenset([subscription] if topics is None else topics)
         if self._connection is not None:
-            self._resubscribe(self._connection.paho)
+            self._resubscribe(self._connection)
 
     def announce(self, *, online: bool) -> None:
         """Publish our status. The link does so itself when it connects and when it leaves."""
@@ -128,7 +126,7 @@ class Link:
     async def _serve(self, address: Address) -> None:
         self.credentials.refresh()
         # A new client for each attempt: a reused one hides the broker's reason for refusing it.
-        connection = Connection(
+        connection = self._connection_type(
             address.host,
             address.port,
             receive=self._on_message,
@@ -141,20 +139,17 @@ class Link:
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         try:
-            async with connection:
-                self.broker_until_ts = connection.broker_until_ts
+            async with connection.opened():
+                self.broker_until_ts = connection.line.broker_until_ts
                 await self._subscribe(connection)
                 await self._stay(connection, address)
         except aiomqtt.MqttError as error:
             if self.connected.is_set():
                 raise
             raise aiomqtt.MqttError(self._explained(error, connection, address)) from None
-        finally:
-            connection.close()
 
     async def _stay(self, connection: Connection, address: Address) -> None:
-        connection.paho.on_subscribe = connection.paho.on_unsubscribe = None
-        self._resubscribe(connection.paho)
+        self._resubscribe(connection)
         self._connection, since_s = connection, time.monotonic()
         self.connections += 1
         checking = asyncio.create_task(self._check_access(connection, address))
@@ -164,15 +159,13 @@ class Link:
                 self.retain(topic, payload)
             self.connected.set()
             _honour_cancellation()
-            with contextlib.suppress(aiomqtt.MqttError):
-                await anext(connection.messages)  # Yields nothing; raises when the link drops.
+            await connection.lost()
             self._brief = self._brief + 1 if time.monotonic() - since_s < TIMEOUT_S else 0
             hint = f" again at once. {SHARED}" if self._brief > 2 and address.tls else ""
             raise aiomqtt.MqttError(f"the connection was lost{hint}")
         finally:
             checking.cancel()
             self.announce(online=False)  # A clean goodbye cancels the will.
-            connection.flush()
             self._connection = None
 
     async def _check_access(self, connection: Connection, address: Address) -> None:
@@ -208,28 +201,27 @@ class Link:
             return f"{said}. {fault}"
         if "verify failed: certificate has expired" in said:
             return f"the broker's own certificate has expired, or the date is wrong. {RENEW}"
-        return f"{said}: {connection.alert}" if connection.alert else said
+        return f"{said}: {connection.line.alert}" if connection.line.alert else said
 
     async def _subscribe(self, connection: Connection) -> None:
         """One at a time, so that a topic's retained message is in before the next is granted."""
         self._subscribed, self.refused = set(), set()
         for topic in self._subscriptions:
-            (answer,) = await connection.subscribe(topic)
-            if not getattr(answer, "is_failure", False):
+            if await connection.subscribe(topic):
                 self._subscribed.add(topic)
             elif topic in self._optional:
                 self.refused.add(topic)
             else:
                 raise aiomqtt.MqttError(f"may not subscribe to {topic}; check its access rules")
 
-    def _resubscribe(self, inner: paho.Client) -> None:
+    def _resubscribe(self, connection: Connection) -> None:
         """New filters go first: a message may come twice, but none is missed."""
         granted = (each for each in self._subscriptions if each not in self.refused)
         wanted = {topic for each in granted for topic in self._stand_ins.get(each, [each])}
         for topics in _packets(wanted - self._subscribed):
-            inner.subscribe([(topic, 0) for topic in topics])
+            connection.post(connection.client.subscribe, [(topic, 0) for topic in topics])
         for topics in _packets(self._subscribed - wanted):
-            inner.unsubscribe(topics)
+            connection.post(connection.client.unsubscribe, topics)
         self._subscribed = wanted
 
     def _on_message(self, topic: str, payload: bytes) -> None:

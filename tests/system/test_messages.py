@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from controller.batched_mqtt import BATCH_BYTES
 from controller.grid.network import load_grid
 from controller.host.host import Host
 from controller.realtime.feeder.gateways import MUTED_TICKS
@@ -18,7 +19,6 @@ from protocol.topics import Topics
 from rigs.helpers import until
 from runtime.clock import ManualClock
 from runtime.link import Link
-from runtime.link.connection import BATCH_BYTES
 from runtime.process import running
 
 T = Topics("north")
