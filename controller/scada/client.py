@@ -41,6 +41,7 @@ class Client:
         self._outbox.put_nowait(iec104.step_command(station, address, higher=higher, select=select))
 
     async def run(self) -> None:
+        logged: set[type[Exception]] = set()
         while True:
             try:
                 async with asyncio.timeout(CONNECT_S):
@@ -49,6 +50,9 @@ class Client:
             except Exception as error:  # The library raises all kinds, and control must go on.
                 self.trouble = getattr(error, "strerror", None) or "the link was lost"
                 log.debug("SCADA: %r", error)
+                if not isinstance(error, OSError) and type(error) not in logged:
+                    logged.add(type(error))
+                    log.exception("SCADA: an unexpected error ended the link")
             await self._clock.sleep_until(self._clock.monotonic() + self._retry_s)
 
     async def _converse(self, link: Any) -> None:

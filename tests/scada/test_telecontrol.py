@@ -12,6 +12,7 @@ from pytest import approx
 
 from controller.grid.network import build_grid
 from controller.host.service import Service
+from controller.scada.client import Client
 from controller.scada.iec104 import Value
 from controller.scada.points import Points, check_points
 from controller.settings import ControllerSettings
@@ -103,6 +104,20 @@ async def test_values_come_with_their_units_signs_and_quality(broker, tmp_path):
             tick = await rig.tick(3)
             assert tick.state.export_kw is None
             assert "no good value for substation p_kw" in tick.alarms["scada"]
+
+
+@pytest.mark.parametrize(("kind", "tracebacks"), [(TypeError, 1), (TimeoutError, 0), (OSError, 0)])
+async def test_an_unexpected_error_is_logged_once(monkeypatch, caplog, kind, tracebacks):
+    clock, attempts = ManualClock(), []
+
+    async def connect(address):
+        attempts.append(address)
+        raise kind
+
+    monkeypatch.setattr("hat.drivers.iec104.connect", connect)
+    async with running(Client(table(MAIN), clock, 1.0, print).run()):
+        await until(lambda: clock.advance(1.0) or len(attempts) > 2)
+    assert sum(bool(record.exc_info) for record in caplog.records) == tracebacks
 
 
 async def test_a_lost_link_raises_an_alarm_and_control_goes_on_until_it_is_back(broker, tmp_path):
