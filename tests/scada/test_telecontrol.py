@@ -25,6 +25,7 @@ from rigs.helpers import until
 from rigs.networks import two_feeders, with_tap_controller
 from runtime.clock import ManualClock
 from runtime.embedded_broker import free_port
+from runtime.process import running
 from simulator.inputs.trial import prepare
 from simulator.plant.station import ScadaStation
 from tests.web.rig import Field
