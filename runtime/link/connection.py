@@ -98,25 +98,30 @@ class Connection:
         """Fail as soon as the broker hangs up. aiomqtt would wait for its time-out."""
         self._tasks.append(task := asyncio.create_task(call))
         await asyncio.wait([task, self.line.ended], return_when=asyncio.FIRST_COMPLETED)
-        if not task.done():
-            await asyncio.wait([task], timeout=SETTLE_S)
-        if not task.done():
+        if not await _settled(task):
             raise HungUp("it hung up")
         return task.result()
 
     async def _close(self) -> None:
         """aiomqtt leaves the socket open when the broker does not answer, or sends nonsense."""
         try:
-            await asyncio.wait(self._tasks[:1], timeout=SETTLE_S)  # A connecting that was cancelled
+            await _settled(self._tasks[0])  # the connecting, if we were cancelled during it
             self.line.cut()
             if self.line.socket:
-                await asyncio.wait([self.line.ended], timeout=SETTLE_S)
+                await _settled(self.line.ended)
                 self.post(self.client.unsubscribe, "-")  # If paho reads no more, a write fails.
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(SETTLE_S):
-                        await self.lost()  # Takes aiomqtt's error, which asyncio would log.
+                self._tasks.append(asyncio.create_task(self.client.messages.__anext__()))
+                await _settled(self._tasks[-1])  # It takes an error that asyncio would else log.
         finally:
             self.line.cut()
             for task in self._tasks:
                 task.cancel()
             await asyncio.gather(*self._tasks, return_exceptions=True)
+
+
+async def _settled(future: asyncio.Future[Any]) -> bool:
+    """Wait in steps, so that a busy event loop gets several turns too."""
+    for _ in range(10):
+        if not future.done():
+            await asyncio.wait([future], timeout=SETTLE_S / 10)
+    return future.done()
