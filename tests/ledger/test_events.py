@@ -65,7 +65,7 @@ async def test_what_a_crash_left_open_ends_when_it_was_last_seen(field, path, tm
     async with keeping_ledger(second.view, second), field.run(second):
         await field.step(6)
     assert left["ended_ts"] is None
-    assert spans(path, "scada") == [(1, left["seen_ts"] - NOON_TS, "unwatched")]
+    assert spans(path, "scada") == [(0, left["seen_ts"] - NOON_TS, "unwatched")]
 
 
 async def test_a_controller_with_no_broker_records_that_and_a_standby_nothing(field, path):

@@ -50,7 +50,7 @@ def test_a_stop_acts_at_the_next_tick_and_the_feeder_comes_back_within_its_limit
     feeder.give("stop")
     assert feeder.run(20, lambda: feeder.p_kw.max()).max() < 0.01
     assert not new_alarms(feeder)
-    assert feeder.tick.mandate.unmet() is None
+    assert feeder.tick.order_limits.unmet() is None
     feeder.lift()
     peaks_pu = feeder.run(15, lambda: feeder.plant.device_v_pu.max())
     assert feeder.p_kw.sum() > 0.9 * before_kw
