@@ -10,6 +10,7 @@ from typing import get_args
 
 import numpy as np
 import pandapower
+from msgspec.structs import replace
 
 from controller.grid.network import build_grid, load_grid
 from controller.ledger.settlement import settle
@@ -98,6 +99,9 @@ def bad_day(seed, folder):
         ),
         faults=tuple(faults),
     )
+    if draw.random() < 0.3:
+        cap_mw = draw.uniform(0.2, 0.5) * float(grid.rating_mva.sum())
+        scenario = replace(scenario, control=replace(scenario.control, export_cap_mw=cap_mw))
     return prepare(grid, profile, (slot,) * (draw.random() < 0.6), scenario), end
 
 
@@ -111,8 +115,21 @@ def complaints(seed, folder):
     if (outside_pu := done.outside_pu[end + RECOVERY_TICKS :].max()) > SLACK_PU:
         found.append(f"voltage is {outside_pu:.4f} pu outside its limits")
 
+    cap_mw = trial.scenario.control.export_cap_mw
+    if (
+        cap_mw
+        and (over_mw := done.export_mw[end + RECOVERY_TICKS :].max() - cap_mw) > 0.05 * cap_mw
+    ):
+        found.append(f"export is {over_mw / cap_mw:.0%} over its cap")
+
+    # Until a meter is known to be frozen, the ledger books what it repeats.
+    metered_mw = done.export_mw.copy()
+    for fault in trial.scenario.faults:
+        if fault.kind == "meter_stuck":
+            first = trial.tick_at(fault.at, fault.kind)
+            metered_mw[first : first + round(fault.duration_s / TICK_S)] = metered_mw[first]
     day = settle(Path(folder, "ledger.sqlite"))
-    accounts = {"export": (day.summary, "export_kwh", done.export_mw)}
+    accounts = {"export": (day.summary, "export_kwh", metered_mw)}
     owners = day.owners.set_index("device")
     for device, power_mva in zip(trial.grid.inverters, done.power_mva.T, strict=True):
         accounts[device.name] = (owners.loc[device.name], "net_kwh", power_mva.real)

@@ -78,7 +78,7 @@ class Tick(NamedTuple):
     slot: Slot | None
     alarms: dict[str, str]
     tap_steps: dict[int, int]  # what each tap changer is commanded to do, by its number
-    order_limits: OrderLimits | None = None  # while orders stand
+    order_limits: OrderLimits | None = None  # while there are any
 
 
 class _Decision(NamedTuple):
@@ -184,8 +184,10 @@ class Controller(Stateful):
     def _apply_orders(
         self, orders: Sequence[Order], telemetry: list[Telemetry | None], estimate: Estimate
     ) -> OrderLimits | None:
-        if orders:
-            return OrderLimits(orders, self.grid, self._allocator, telemetry, estimate)
+        """With no meter to steer by, the settings' cap is shared out as an ordered one is."""
+        cap_mw = None if estimate.metered else self.settings.export_cap_mw
+        if orders or cap_mw is not None:
+            return OrderLimits(orders, cap_mw, self.grid, self._allocator, telemetry, estimate)
         self._allocator.forget()
         return None
 

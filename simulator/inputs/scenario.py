@@ -19,6 +19,7 @@ FaultKind = Literal[
     "reordered",  # `share` of all messages come after the next one
     "cut_off",  # `devices`, or `share` of the inverters, send and hear nothing
     "meter_silent",
+    "meter_stuck",  # the substations' meters repeat their powers
     "broker_down",
     "controller_down",  # it starts again from its saved state
     "overrun",  # the controller hangs

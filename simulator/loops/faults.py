@@ -12,6 +12,7 @@ from simulator.inputs.trial import Trial
 from simulator.plant.feeder import Plant, show_voltage
 
 LATE_TICKS = 2
+STUCK = {"voltage_stuck": ("v_pu", "phase_v_pu"), "meter_stuck": ("p_kw", "q_kvar", "phase_kva")}
 
 Delivery = Callable[[], None]
 
@@ -30,7 +31,7 @@ class FaultInjector:
         self._random = random.Random(trial.scenario.seed)
         self._tick = 0
         self._cut_off: set[int] = set()
-        self._stuck_pu: dict[int, tuple[float, tuple[float, ...]]] = {}
+        self._stuck: dict[tuple[int, str], object] = {}
         self._held: list[tuple[float, bool, Delivery]] = []
 
     @property
@@ -58,21 +59,22 @@ class FaultInjector:
         if not self._plan:
             return
         self._tick, self.active, self._cut_off = tick, {}, set()
-        stuck_pu = {}
+        stuck = {}
         for first, end, fault, victims in self._plan:
             if not first <= tick < end:
                 continue
             self.active[fault.kind] = fault
             for index in victims:
                 device = plant.devices[index]
-                if fault.kind == "voltage_stuck":
-                    stuck_pu[index] = self._stuck_pu.get(index, (device.v_pu, device.phase_v_pu))
-                    device.v_pu, device.phase_v_pu = stuck_pu[index]
+                if fault.kind in STUCK:
+                    for name in STUCK[fault.kind]:
+                        stuck[index, name] = self._stuck.get((index, name), getattr(device, name))
+                        setattr(device, name, stuck[index, name])
                 elif fault.kind == "voltage_offset":
                     show_voltage(device, device.v_pu + fault.size)
                 else:
                     self._cut_off.add(index)
-        self._stuck_pu = stuck_pu
+        self._stuck = stuck
 
     def carry(self, device: int, deliver: Delivery, *, upward: bool) -> None:
         """Deliver a message from or to a device: now, later, twice or never."""
@@ -121,7 +123,7 @@ def _network(trial: Trial, fault: Fault) -> Grid:
 def _victims(trial: Trial, fault: Fault, number: int) -> list[int]:
     """The devices that a fault picks on, if it is of a kind that does."""
     grid = trial.grid
-    if fault.kind == "meter_silent":
+    if fault.kind in ("meter_silent", "meter_stuck"):
         return list(range(len(grid.inverters), len(grid.inverters) + len(grid.meters)))
     if fault.kind not in ("cut_off", "voltage_stuck", "voltage_offset"):
         return []

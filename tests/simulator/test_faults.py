@@ -14,7 +14,7 @@ BRIGHTENING = steps((20, 0.6, 0.4), (40, 0.95, 0.4))  # The sun jumps while the 
 STEADY = steps((60, 0.9, 0.4))
 FAULTS = {
     "lost": {}, "late": {}, "doubled": {}, "reordered": {}, "cut_off": {"share": 1 / 3},
-    "meter_silent": {}, "broker_down": {}, "controller_down": {}, "overrun": {},
+    "meter_silent": {}, "meter_stuck": {}, "broker_down": {}, "controller_down": {}, "overrun": {},
     "clock_step": {"size": -7200.0}, "voltage_stuck": {}, "voltage_offset": {"size": 0.05},
 }  # fmt: skip
 

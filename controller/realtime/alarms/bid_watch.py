@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import msgspec
 
 from controller.grid.network import Grid
+from controller.realtime.estimation.loads import PEAK_LOAD
 from controller.realtime.memory import Rows, Saved, Stateful, Tables
 from controller.settings.control import ControlSettings
 from protocol.messages import Slot
 
-PEAK_LOAD = 3.0  # times the network's nominal load
 LASTING_S = 300.0
 RAISED, CLEARED = 0.1, 0.05  # imbalance, as a share of the inverters' rating
 SOLD = 2.5  # times those, for a surplus in `settlement`, which sells it on purpose

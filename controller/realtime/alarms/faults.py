@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Floats, Records
+from controller.arrays import Floats, Records, record_type
 from controller.grid.network import Grid
 from controller.jit import kernel
 from controller.realtime.alarms import listed
@@ -20,6 +20,7 @@ UNMET_TICKS = 6  # likewise for an order that is not met, since inverters ramp
 VOLTAGE_SLACK_PU = 0.001
 LOADING_SLACK = 0.005
 
+_UNMETERED = "Voltage control goes on. Balancing stops, and any cap counts on no load."
 _SET_ASIDE = {
     Verdict.ABSURD: "Voltage readings are absurd, and set aside",
     Verdict.STUCK: "Voltage readings are stuck, and set aside",
@@ -30,6 +31,16 @@ _TROUBLED = {
     State.UNREACHABLE: "Devices do not answer their gateway",
     State.CONTROL_REFUSED: "Devices do not follow their set-points",
 }
+
+
+_LIMITS = ("overvoltage", "undervoltage", "overload", "export_cap", "order_unmet")
+_COUNTS = record_type(ticks=np.int64, absent_ticks=np.int64)
+
+
+class _Fault(NamedTuple):
+    text: str  # the latest
+    ticks: int  # in which it was seen
+    absent_ticks: int  # since it last was
 
 
 class Extremes(NamedTuple):
@@ -85,13 +96,19 @@ class FaultWatch(Stateful):
         self._grid = grid
         self._devices = grid.devices
         self._export_cap_mw = settings.export_cap_mw
-        self._ticks: dict[str, float] = {}
+        self._misregulated = _misregulated(grid) if settings.taps == "auto" else None
+        self._faults: dict[str, _Fault] = {}
 
     def save(self) -> Tables:
-        return {"fault_ticks": Rows.of(self._ticks)}
+        names = [f"{kind} {fault.text}" for kind, fault in self._faults.items()]
+        counts = np.array([fault[1:] for fault in self._faults.values()], _COUNTS)
+        return {"faults": Rows(names, counts)}
 
     def restore(self, saved: Saved) -> None:
-        self._ticks = saved.numbers("fault_ticks") if saved.recent else {}
+        names = saved.tables["faults"].names if saved.recent and "faults" in saved.tables else []
+        saved.fill("faults", names, counts := np.zeros(len(names), _COUNTS))
+        rows = zip((name.partition(" ") for name in names), counts.tolist(), strict=True)
+        self._faults = {kind: _Fault(text, *row) for (kind, _, text), row in rows}
 
     def update(
         self,
@@ -108,18 +125,34 @@ class FaultWatch(Stateful):
         if worst.rejected_readings:
             faults.update(self._rejected_readings(estimate, estimator.sensors))
         if not estimate.metered:
-            faults["meter"] = "No export reading from the substation. Voltage control goes on."
+            faults["meter"] = f"No export reading from the substation. {_UNMETERED}"
+        if frozen := estimator.frozen_meters.frozen:
+            text = f"Power readings are stuck, and set aside: {listed(frozen)}."
+            faults["meter"] = text if estimate.metered else f"{text} {_UNMETERED}"
         if estimator.model_mismatch:
             faults["model"] = estimator.model_mismatch
         if not estimate.converged:
             faults["model"] = "The network model has no solution for these readings. Check it."
         if unmet_order:
             faults["order_unmet"] = f"An order is not being met. {unmet_order}"
-        self._ticks = {kind: self._ticks.get(kind, 0) + 1 for kind in faults}
+        if self._misregulated:
+            faults["regulator"] = self._misregulated
+        return self._lasting(faults)
+
+    def _lasting(self, texts: dict[str, str]) -> dict[str, str]:
+        """A limit that is broken on and off counts on, until it has held for as many ticks."""
+        before = self._faults
+        self._faults = {
+            kind: fault._replace(absent_ticks=fault.absent_ticks + 1)
+            for kind, fault in before.items()
+            if kind in _LIMITS and fault.absent_ticks + 1 < PATIENCE_TICKS
+        }
+        for kind, text in texts.items():
+            self._faults[kind] = _Fault(text, before[kind].ticks + 1 if kind in before else 1, 0)
         return {
-            kind: text
-            for kind, text in faults.items()
-            if self._ticks[kind] >= (UNMET_TICKS if kind == "order_unmet" else PATIENCE_TICKS)
+            kind: fault.text
+            for kind, fault in self._faults.items()
+            if fault.ticks >= (UNMET_TICKS if kind == "order_unmet" else PATIENCE_TICKS)
         }
 
     def _broken_limits(self, estimate: Estimate, worst: Extremes) -> Iterator[tuple[str, str]]:
@@ -134,11 +167,9 @@ class FaultWatch(Stateful):
         if worst.overloaded_branch >= 0:
             name = grid.branch_name(worst.overloaded_branch)
             yield "overload", f"Overload on {name}: {worst.loading_max:.0%} of its limit."
-        if cap_mw is not None and estimate.export_mw > cap_mw + LOADING_SLACK * abs(cap_mw):
-            yield (
-                "export_cap",
-                f"Export is {estimate.export_mw:.3f} MW against a cap of {cap_mw:g}.",
-            )
+        export_mw, verb = estimate.cautious_export_mw, "is" if estimate.metered else "may be"
+        if cap_mw is not None and export_mw > cap_mw + LOADING_SLACK * abs(cap_mw):
+            yield "export_cap", f"Export {verb} {export_mw:.3f} MW against a cap of {cap_mw:g}."
 
     def _troubled_devices(
         self, telemetry: Sequence[Telemetry | None], excused: Collection[int]
@@ -162,3 +193,18 @@ class FaultWatch(Stateful):
 
     def _names(self, which: Sequence[int]) -> str:
         return listed([self._devices[index].name for index in which])
+
+
+def _misregulated(grid: Grid) -> str | None:
+    """Such a regulator undoes by its taps whatever we gain by curtailing."""
+    limited = grid.bus_nodes
+    for changer in grid.model.tap_changers:
+        ports = [changer.port] if changer.port in limited else limited
+        low_pu, high_pu = grid.v_min_pu[ports].min(), grid.v_max_pu[ports].max()
+        if (band := changer.band) and (band.low_pu > high_pu or band.high_pu < low_pu):
+            return (
+                f"{changer.label} regulates to {band.low_pu:.3f} to {band.high_pu:.3f} pu, outside "
+                f"the limits of {low_pu:g} to {high_pu:g}. Inverters are curtailed against it. "
+                "Change its set-point, or the limits."
+            )
+    return None

@@ -20,7 +20,8 @@ from controller.grid.taps import ratios
 from controller.realtime.estimation.branch_meters import BranchMeters
 from controller.realtime.estimation.fit import STALE_TICKS, fit_readings, new_fit
 from controller.realtime.estimation.fleet import new_fleet, update_fleet
-from controller.realtime.estimation.loads import share_loads, solve_with_meters
+from controller.realtime.estimation.frozen_meters import FrozenMeters
+from controller.realtime.estimation.loads import cautious_export_mw, share_loads, solve_with_meters
 from controller.realtime.estimation.model_mismatch import MismatchDetector
 from controller.realtime.estimation.sensors import (
     NEIGHBOURS,
@@ -51,6 +52,7 @@ class Estimate(NamedTuple):
     regulated_pu: Floats  # and what its regulator sees
     currents: Complexes  # of each rated branch, as a share of its limit
     current_ends: Integers  # and at which end
+    cautious_export_mw: float  # what caps go by; more than `export_mw` unless every meter is live
 
 
 class Estimator(Stateful):
@@ -63,11 +65,13 @@ class Estimator(Stateful):
         self._nearest = nearest_sensors(grid, self.sensors["port"], NEIGHBOURS)
         self._fit = new_fit(grid, self.sensors, self._loads)
         self._meters = BranchMeters(grid, self._loads.max_export_mva)
+        self.frozen_meters = FrozenMeters(grid, self._loads, self.sensors)
         self._changers = changers = grid.model.tap_changers
         self._taps = TapTracker(
             grid, self.sensors, self._nearest, tick_s, regulating=settings.taps == "auto"
         )
         self._solved_taps = self._taps.positions.copy()
+        self._earlier_taps = self._solved_taps  # those of the last tick
         self._tap_ports = np.array([changer.port for changer in changers], dtype=np.int64)
         self._names = sensor_names(self.sensors, grid.devices)
         self._zones = [meter.name for meter in grid.meters]
@@ -78,6 +82,8 @@ class Estimator(Stateful):
 
     def update(self, readings: Records, tap_positions: Mapping[str, int]) -> Estimate:
         sun = update_fleet(self._fleet, readings)
+        self.frozen_meters.screen(readings)
+        self._earlier_taps = self._solved_taps
         if self._changers:
             self._taps.tell(tap_positions)
             estimate = self._with_taps(readings, sun)
@@ -85,21 +91,28 @@ class Estimator(Stateful):
             estimate = self._estimate(readings, sun)
         observations = self._fit.observations
         self.model_mismatch = self._detector.update(observations, self._model_pu, self._taps)
-        return estimate
+        hidden_mw = self.frozen_meters.judge(self._flow)
+        return estimate._replace(cautious_export_mw=estimate.cautious_export_mw + hidden_mw)
 
     def save(self) -> Tables:
         verdicts = self.sensors[list(VERDICT.names or ())].astype(VERDICT)
         return {
             "sensors": Rows(self._names, verdicts),
             "loads": Rows(self._zones, self._loads.beyond_nominal_mva.copy()),
+            **self.frozen_meters.save(),
             **self._taps.save(),
             **self._detector.save(),
         }
 
     def restore(self, saved: Saved) -> None:
         if saved.recent:
-            saved.fill("sensors", self._names, self.sensors, may_be_unknown=["last_v_pu"])
+            saved.fill(
+                "sensors",
+                self._names,
+                self.sensors,
+            )
             saved.fill("loads", self._zones, self._loads.beyond_nominal_mva)
+        self.frozen_meters.restore(saved)
         self._taps.restore(saved)
         self._detector.restore(saved)
 
@@ -126,7 +139,9 @@ class Estimator(Stateful):
             model.circuit, flow, self._loads, grid.legs, fleet, sun, readings
         )
         model_pu = self._model_pu = sizes(model.voltages, flow.v, flow.ratio)
-        judge(sensors, self._nearest, readings, model_pu, self._settings.voltage_tolerance_pu)
+        stepped = self._solved_taps.tolist() != self._earlier_taps.tolist()
+        tolerance_pu = self._settings.voltage_tolerance_pu
+        judge(sensors, self._nearest, readings, model_pu, tolerance_pu, stepped)
         if grid.metered_branches:
             self._meters.observe(flow, readings, fit.observations[len(sensors) :])
         measurements, meters = (model.voltages, model.currents), readings[len(fleet) :]
@@ -156,4 +171,5 @@ class Estimator(Stateful):
             regulated_pu=regulated_pu,
             currents=currents,
             current_ends=ends,
+            cautious_export_mw=cautious_export_mw(self._loads, sun, meters),
         )

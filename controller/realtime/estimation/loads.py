@@ -13,6 +13,7 @@ from controller.grid.network import Grid
 from controller.jit import kernel, kernel_in_place
 
 MAX_EXPORT_RATIO = 3.0  # A meter that shows this times all load and rating is not believed.
+PEAK_LOAD = 3.0  # times the network's nominal load
 
 
 class LoadEstimate(NamedTuple):
@@ -92,6 +93,24 @@ def solve_with_meters(
         elif misfit_mva < 1e-4 * loads.max_export_mva:
             break
     return export_mw if converged or metered else math.nan, metered, converged
+
+
+@kernel
+def cautious_export_mw(loads: LoadEstimate, sun: float, meters: Records) -> float:
+    """What the meters show. A zone with none has no load, and full sun where we see none."""
+    export_mw = 0.0
+    for zone in range(len(loads.beyond_nominal_mva)):
+        if abs(meters[zone].p_mw) < loads.max_export_mva:
+            export_mw += meters[zone].p_mw
+            continue
+        load_mw = 0.0
+        for p in range(len(loads.zone)):
+            if loads.zone[p] == zone:
+                export_mw += loads.injection_mva[p].real - min(loads.fixed_mva[p].real, 0.0)
+                export_mw += (1.0 - sun) * loads.unsteered_sun_mva[p].real
+                load_mw += loads.load_mva[p].real
+        export_mw -= min(load_mw, 0.0)  # Generation that the file lacks has shown as such.
+    return export_mw
 
 
 @kernel_in_place

@@ -37,6 +37,12 @@ class Verdict(enum.IntEnum):
     AT_ODDS = 4
 
 
+_STILLNESS: dict[str, type] = {
+    "held_v_pu": float,  # its last plausible reading
+    "unchanged_ticks": np.int64,
+    "unanswered_pu": float,  # how far the model has moved since then
+    "stuck": bool,  # until the reading changes
+}
 SENSOR = record_type(
     port=np.uint32,
     device=np.uint32,
@@ -50,10 +56,11 @@ SENSOR = record_type(
     believed_pu=float,  # the part of that which may move the prices of others
     jitter_pu=float,  # follows the median change of the residual from tick to tick
     last_v_pu=float,
-    unchanged_ticks=np.int64,
+    model_pu=float,  # at the last tick
     residual_at_change_pu=float,  # against the neighbours, when the reading last changed
+    **_STILLNESS,
 )
-VERDICT = record_type(verdict=np.int64, last_v_pu=float, unchanged_ticks=np.int64)
+VERDICT = record_type(**_STILLNESS)
 """What holds of a sensor on any network. Residuals are against one model, and go with it."""
 
 
@@ -67,7 +74,7 @@ def new_sensors(circuit: Circuit, devices: Sequence[Device]) -> Records:
     held = np.append(circuit.sources["terminal"], circuit.generators["node"])
     sensors["regulated"] = np.isin(circuit.ports["plus"][legs["port"]], held)
     sensors["raw_residual_pu"] = sensors["residual_pu"] = sensors["residual_at_change_pu"] = np.nan
-    sensors["jitter_pu"] = FIRST_JITTER_PU
+    sensors["jitter_pu"], sensors["model_pu"] = FIRST_JITTER_PU, np.nan
     return sensors
 
 
@@ -83,14 +90,16 @@ def _neighbours_median(
     """The median residual around a sensor, and how far away the voters reach.
 
     The sensor votes too, so that with two neighbours one liar still cannot carry the vote.
-    With fewer there is no majority, and the sensor is believed.
+    With fewer there is no majority, and the sensor is believed. One that is stuck has no vote.
     """
     port = sensors[own].port
     ordered[0] = sensors[own].raw_residual_pu
     voters, distance_pu = 1, 0.0
     for rank in range(NEIGHBOURS):
         other = nearest.sensor[port, rank]
-        if other < 0 or other == own or math.isnan(sensors[other].raw_residual_pu) or voters == 5:
+        if other < 0 or other == own or voters == 5:
+            continue
+        if sensors[other].stuck or math.isnan(sensors[other].raw_residual_pu):
             continue
         place = voters
         while place > 0 and ordered[place - 1] > sensors[other].raw_residual_pu:
@@ -121,10 +130,31 @@ def _voltage(sensors: Records, own: int, reading: np.record, model_pu: Floats) -
 
 
 @kernel
+def _follow_stillness(sensor: np.record, v_pu: float) -> None:
+    """The model alone can show a reading to be stuck, since its neighbours may all be stuck too."""
+    if v_pu != sensor.held_v_pu:
+        sensor.held_v_pu, sensor.unchanged_ticks = v_pu, 0
+        sensor.unanswered_pu, sensor.stuck = 0.0, False
+        return
+    sensor.unchanged_ticks += 1
+    drifted = abs(sensor.unanswered_pu) > (1.0 + MODEL_ERROR) * STUCK_DRIFT_PU
+    sensor.stuck |= drifted and sensor.unchanged_ticks >= STUCK_TICKS
+
+
+@kernel
 def judge(
-    sensors: Records, nearest: Nearest, readings: Records, model_pu: Floats, tolerance_pu: float
+    sensors: Records,
+    nearest: Nearest,
+    readings: Records,
+    model_pu: Floats,
+    tolerance_pu: float,
+    stepped: bool,
 ) -> None:
-    """Give each sensor its verdict, and each trusted one its residual."""
+    """Give each sensor its verdict, and each trusted one its residual.
+
+    If a tap has `stepped` in the model, its move is no evidence: the step may be a wrong guess.
+    """
+    some_stuck = False
     for i in range(len(sensors)):
         sensor = sensors[i]
         v_pu = _voltage(sensors, i, readings[sensor.device], model_pu)
@@ -134,10 +164,14 @@ def judge(
             sensor.jitter_pu *= JITTER_RATE
         elif plausible:
             sensor.jitter_pu = max(sensor.jitter_pu / JITTER_RATE, LEAST_JITTER_PU)
-        sensor.raw_residual_pu = residual
-        sensor.unchanged_ticks = sensor.unchanged_ticks + 1 if v_pu == sensor.last_v_pu else 0
-        sensor.last_v_pu = v_pu
-        if not plausible:
+        if not (stepped or math.isnan(sensor.model_pu)):
+            sensor.unanswered_pu += model_pu[sensor.port] - sensor.model_pu
+        sensor.model_pu = model_pu[sensor.port]
+        sensor.raw_residual_pu, sensor.last_v_pu = residual, v_pu
+        if plausible:
+            _follow_stillness(sensor, v_pu)
+            some_stuck |= sensor.stuck
+        else:
             sensor.verdict = Verdict.SILENT.value if math.isnan(v_pu) else Verdict.ABSURD.value
 
     scratch = np.empty(NEIGHBOURS)
@@ -152,9 +186,8 @@ def judge(
             if sensor.unchanged_ticks == 0 or sensor.regulated or unreferenced:
                 sensor.residual_at_change_pu = residual - median
             drifted = abs(residual - median - sensor.residual_at_change_pu) > STUCK_DRIFT_PU
-            if sensor.unchanged_ticks >= STUCK_TICKS and (
-                drifted or sensor.verdict == Verdict.STUCK.value
-            ):
+            sensor.stuck |= drifted and sensor.unchanged_ticks >= STUCK_TICKS
+            if sensor.stuck:
                 sensor.verdict = Verdict.STUCK.value
             elif (
                 abs(residual - median)
@@ -163,6 +196,8 @@ def judge(
                 sensor.verdict = Verdict.AT_ODDS.value
             else:
                 sensor.verdict = Verdict.TRUSTED.value
+        if some_stuck and sensor.unchanged_ticks >= STUCK_TICKS:
+            residual += sensor.unanswered_pu  # It may be the next, so the model moves it.
         if sensor.verdict != Verdict.TRUSTED.value:
             sensor.residual_pu = math.nan
         elif math.isnan(sensor.residual_pu):

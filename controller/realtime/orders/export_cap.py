@@ -101,15 +101,14 @@ class ExportCapAllocator(Stateful):
         """Call once a tick. `restrict` takes out those that cannot be given just any limit."""
         fleet, rating_mva = estimate.fleet.view(np.ndarray), self._rating_mva
         p_mw, free = np.maximum(fleet["p_mw"], 0.0), fleet["controls_p"].copy()
-        excess_mw = float(np.nan_to_num(estimate.export_mw - cap_mw + self.margin_mw))
+        excess_mw = estimate.cautious_export_mw - cap_mw + self.margin_mw
         over = excess_mw > self.margin_mw / 2
         self._caution_mw = max(FADING * self._caution_mw, LOSSES * excess_mw)
-        excess_mw += self._unrest(estimate.export_mw, float(fleet["p_mw"].sum()))
+        metered_mw = estimate.export_mw if estimate.metered else np.nan
+        excess_mw += self._unrest(metered_mw, float(fleet["p_mw"].sum()))
         cut_mw = excess_mw + self._caution_mw
         budget_mw = p_mw[free].sum() - cut_mw
         limit_mw = np.minimum(self.blind(cap_mw), own_mw)
-        if not estimate.metered:
-            budget_mw = min(budget_mw, limit_mw[free].sum())
         sharing = Sharing(
             budget_mw, cut_mw * over, self._caution_mw, free, limit_mw, p_mw, own_mw, rating_mva
         )

@@ -23,6 +23,7 @@ class OrderLimits:
     def __init__(
         self,
         orders: Sequence[Order],
+        further_cap_mw: float | None,
         grid: Grid,
         allocator: ExportCapAllocator,
         telemetry: Sequence[Telemetry | None],
@@ -41,11 +42,10 @@ class OrderLimits:
                 self._take(order, slice(None) if order.device is None else index_of[order.device])
 
         self._limit_mw = self._hold_mw = self._own_mw
-        if self._cap_mw < math.inf:
-            self._limit_mw = allocator.limits(
-                self._cap_mw, self._own_mw, estimate, self._older.restrict
-            )
-            self._hold_mw = np.minimum(self._own_mw, allocator.blind(self._cap_mw))
+        cap_mw = self._cap_mw if further_cap_mw is None else min(self._cap_mw, further_cap_mw)
+        if cap_mw < math.inf:
+            self._limit_mw = allocator.limits(cap_mw, self._own_mw, estimate, self._older.restrict)
+            self._hold_mw = np.minimum(self._own_mw, allocator.blind(cap_mw))
         else:
             allocator.forget()
         self.bounds = self._older.bounds(self._limit_mw, self._local, self._above(self._limit_mw))
@@ -105,9 +105,10 @@ class OrderLimits:
 
     def unmet(self) -> str | None:
         """Where this tick's readings are not yet, or not, as ordered."""
-        export_mw, faults = self._estimate.export_mw, []
+        export_mw, faults = self._estimate.cautious_export_mw, []
         if export_mw > self._cap_mw + self._allocator.margin_mw:
-            faults.append(f"Export is {1e3 * export_mw:.0f} kW, above its cap.")
+            verb = "is" if self._estimate.metered else "may be"
+            faults.append(f"Export {verb} {1e3 * export_mw:.0f} kW, above its cap.")
         if (above := self._above(self._own_mw)).any():
             excess_kw = 1e3 * (self._estimate.fleet["p_mw"] - self._own_mw)[above].sum()
             faults.append(f"Above the limit, by {excess_kw:.1f} kW in all: {self._names(above)}.")

@@ -113,6 +113,7 @@ class Optimum:
         converged = solve_flow(model.circuit, injection_mva, load_mva, flow)
         self.v_pu = sizes(model.voltages, flow.v, flow.ratio)
         currents, ends = fuller_ends(model.currents, flow.v, flow.ratio)
+        exported_mw = export_mw(model.circuit, flow)
         return Estimate(
             fleet=fleet,
             v_pu=self.v_pu + self.bias_pu,
@@ -120,7 +121,8 @@ class Optimum:
             loading=np.abs(currents),
             currents=currents,
             current_ends=ends,
-            export_mw=export_mw(model.circuit, flow),
+            export_mw=exported_mw,
+            cautious_export_mw=exported_mw,
             metered=True,
             converged=converged,
             flow=flow,

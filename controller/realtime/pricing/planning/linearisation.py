@@ -48,6 +48,8 @@ def linearise_limits(
             row.value = estimate.regulated_pu[layout.regulators[r - ports - branches]]
         else:
             row.value = estimate.export_mw
+            if r == len(rows) + EXPORT_CAP:  # With no meter, limits hold the cap and no price does.
+                row.value = estimate.cautious_export_mw if estimate.metered else math.nan
             for s in range(len(sources)):
                 export_gradient(sources[s], flow, 1.0 + 0j, entries[2 * s :])
         if len(entries) and r < len(rows) + EXPORT_CAP:
