@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
@@ -50,7 +51,10 @@ class Telecontrol:
         self._feeder, self._settings, self._clock = feeder, settings, feeder.clock
         self._set_alarm, self._change_network = set_alarm, change_network
         self.points = Points(settings)
-        self.client = Client(settings, feeder.clock, feeder.settings.tick_s, self._hear)
+        self.client = Client(
+            settings, feeder.clock, feeder.settings.tick_s, self._hear, self._holds_the_lease
+        )
+        self._steered_s = -math.inf
         self._seq = self._troubled_ticks = 0
         self._switched = asyncio.Event()
         self._tried: object = None
@@ -70,12 +74,14 @@ class Telecontrol:
         """Call once in each tick that is steered."""
         if self.client.trouble:
             self.points.forget()
-        now_s = self._clock.monotonic()
+        now_s = self._steered_s = self._clock.monotonic()
         fresh = self.points.fresh(now_s)
 
         lacking = [point.meaning for point in self._settings.points if point not in fresh]
         self._troubled_ticks = self._troubled_ticks + 1 if lacking else 0
         text = f"SCADA gives no good value for {', '.join(lacking[:5])}."
+        if refusal := self.client.interrogation_refusal:
+            text += f" The interrogation of `station` {self._settings.station} {refusal}."
         if self.client.trouble:
             text = f"No link to SCADA at {self._settings.address}: {self.client.trouble}."
         standing = self._troubled_ticks >= PATIENCE_TICKS
@@ -96,8 +102,14 @@ class Telecontrol:
                 log.info("The model follows the switches that SCADA shows")
                 self._switched.set()
 
+    def _holds_the_lease(self) -> bool:
+        """A tick settles that until the next is due. In a process that hung, none has come."""
+        settled = self._clock.monotonic() <= self._steered_s + self._feeder.settings.tick_s
+        return settled and self._feeder.steering
+
     def _hear(self, value: Value) -> None:
-        if (point := self.points.hear(value, self._clock.monotonic())) and point.switch:
+        point = self.points.hear(value, self._clock.monotonic(), self._clock.now())
+        if point and point.switch:
             self._switched.set()
 
     def _meters(self, fresh: dict[ScadaPoint, float]) -> dict[str, Telemetry]:
@@ -143,11 +155,11 @@ class Telecontrol:
     def _check_step(self, point: ScadaPoint, position: int | None, now_s: float) -> None:
         if (step := self._steps.get(point)) is None:
             return
-        refused = point.command in self.client.refused
+        failure = self.client.failures.get(point.command or 0)
         if position == step.wanted:
             self._failed.pop(point, None)
-        elif refused or now_s >= step.due_s:
-            what = "was refused" if refused else "did not take"
+        elif failure or now_s >= step.due_s:
+            what = failure or "did not take"
             why = f"The command to put {point.tap} on tap {step.wanted} {what}."
             self._failed[point] = why, now_s + FAILED_REST_S
         else:

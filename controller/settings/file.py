@@ -1,6 +1,5 @@
 """The controller's settings file."""
 
-import zoneinfo
 from collections import Counter
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from controller.settings.ledger import LedgerSettings
 from controller.settings.network import FeederSettings, NetworkSource
 from controller.settings.nightly import NightlySettings
 from controller.settings.web import WebhookSettings, WebSettings
+from controller.settings.zones import zone_named
 from protocol.messages import Period
 from protocol.topics import CONTROLLER, Name
 from runtime.broker import BrokerSettings
@@ -34,12 +34,7 @@ class ControllerSettings(FeederSettings, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        try:
-            zoneinfo.ZoneInfo(self.timezone)
-        except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError(
-                f"`timezone` is {self.timezone!r}. Give a name such as Europe/Copenhagen"
-            ) from None
+        zone_named(self.timezone)
         if CONTROLLER in self.gateways:
             raise ValueError(f"No gateway may be named `{CONTROLLER}`. Rename it in `gateways`")
         listed = Counter(device for devices in self.gateways.values() for device in devices)

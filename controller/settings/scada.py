@@ -1,11 +1,13 @@
 """The `[scada]` table: an IEC 60870-5-104 station, and what each of its addresses means."""
 
+import datetime as dt
 from collections import Counter
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
 import msgspec
 
+from controller.settings.zones import zone_named
 from runtime.settings import Positive, Section
 
 PORT = 2404
@@ -60,19 +62,25 @@ class ScadaSettings(Section, frozen=True, kw_only=True):
     station: Annotated[int, msgspec.Meta(ge=1, le=0xFFFE)] = 1  # the common address
     commands: bool = False  # whether step commands may be sent
     select: bool = False  # select before each command
+    command_type: Literal[46, 47, 59, 60] = 47  # double or step command, or each with a time tag
+    timezone: str | None = None  # of the station's time tags
     interrogate_s: Positive = 10.0
     expires_s: Positive = 30.0
     step_s: Positive = 30.0  # how long a tap may take to show a step
     points: tuple[ScadaPoint, ...]
 
     def __post_init__(self) -> None:
-        _ = self.endpoint
+        _ = self.endpoint, self.zone
         if self.expires_s <= self.interrogate_s:
             raise ValueError("Set `expires_s` above `interrogate_s`, or steady values would expire")
         addresses = [a for point in self.points for a in (point.address, point.command) if a]
         for what in (addresses, [point.meaning for point in self.points]):
             if twice := [each for each, count in Counter(what).items() if count > 1]:
                 raise ValueError(f"`points` has {twice[0]} twice. Keep one")
+
+    @property
+    def zone(self) -> dt.tzinfo:
+        return dt.UTC if self.timezone is None else zone_named(self.timezone)
 
     @property
     def endpoint(self) -> tuple[str, int]:

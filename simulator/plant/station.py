@@ -1,7 +1,7 @@
 """The plant as an IEC 60870-5-104 station, which serves the controller's own table of points.
 
-If its settings allow commands, it steps a tap on a step command, and operates a switch on a single
-or a double command to that switch's address.
+If its settings allow commands, it steps a tap on a step or a double command, and operates a switch
+on a single or a double command to that switch's address.
 """
 
 import contextlib
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.scada.iec104 import library
+from controller.scada.iec104 import library, step_of
 from controller.scada.points import check_points, per_unit
 from controller.settings.scada import ScadaPoint, ScadaSettings
 from protocol.errors import FeederflexError
@@ -76,10 +76,9 @@ class ScadaStation:
     def _obey(self, request: Any) -> bool:
         hat, plant, command = self._hat, self._plant, request.command
         for point in self._settings.points if self._settings.commands else ():
-            if point.command == request.io_address and isinstance(command, hat.RegulatingCommand):
-                if (tap := self._tap(point)) is not None and not command.select:
-                    higher = command.value is hat.RegulatingValue.HIGHER
-                    plant.physics.move_tap(tap, point.sign * (1 if higher else -1))
+            if point.command == request.io_address and (step := step_of(request)):
+                if (tap := self._tap(point)) is not None and not step.select:
+                    plant.physics.move_tap(tap, point.sign * (1 if step.higher else -1))
                 return tap is not None
             switching = isinstance(command, hat.SingleCommand | hat.DoubleCommand)
             if point.switch and point.address == request.io_address and switching:

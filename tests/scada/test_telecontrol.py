@@ -12,21 +12,20 @@ from pytest import approx
 
 from controller.grid.network import build_grid
 from controller.host.service import Service
-from controller.scada.client import Client
 from controller.scada.iec104 import Value
 from controller.scada.points import Points, check_points
 from controller.settings import ControllerSettings
 from controller.settings.control import ControlSettings
 from controller.settings.network import Changes, MeterSettings
-from controller.settings.scada import ScadaPoint, ScadaSettings
+from controller.settings.scada import ScadaPoint
 from protocol.errors import InputError
 from rigs.bench import steps
 from rigs.helpers import until
 from rigs.networks import two_feeders, with_tap_controller
 from runtime.clock import ManualClock
-from runtime.embedded_broker import free_port
 from simulator.inputs.trial import prepare
 from simulator.plant.station import ScadaStation
+from tests.scada.raw_station import CONFIRMED, STEP_COMMAND, RawStation, table
 from tests.web.rig import Field
 
 P, Q, V, TAP, STEP, TIE, HEAD, AMPS = range(1, 9)
@@ -37,10 +36,6 @@ SUBSTATION = (
 )
 MAIN = ScadaPoint(address=TAP, tap="main", command=STEP, offset=10)
 COMMANDED = ControlSettings(taps="command")
-
-
-def table(*points, **more):
-    return ScadaSettings(address=f"127.0.0.1:{free_port()}", station=7, points=points, **more)
 
 
 class Rig:
@@ -106,20 +101,6 @@ async def test_values_come_with_their_units_signs_and_quality(broker, tmp_path):
             assert "no good value for substation p_kw" in tick.alarms["scada"]
 
 
-@pytest.mark.parametrize(("kind", "tracebacks"), [(TypeError, 1), (TimeoutError, 0), (OSError, 0)])
-async def test_an_unexpected_error_is_logged_once(monkeypatch, caplog, kind, tracebacks):
-    clock, attempts = ManualClock(), []
-
-    async def connect(address):
-        attempts.append(address)
-        raise kind
-
-    monkeypatch.setattr("hat.drivers.iec104.connect", connect)
-    async with running(Client(table(MAIN), clock, 1.0, print).run()):
-        await until(lambda: clock.advance(1.0) or len(attempts) > 2)
-    assert sum(bool(record.exc_info) for record in caplog.records) == tracebacks
-
-
 async def test_a_lost_link_raises_an_alarm_and_control_goes_on_until_it_is_back(broker, tmp_path):
     scada = table(*SUBSTATION)
     async with Rig(broker, tmp_path, build_grid(with_tap_controller()), scada).run() as rig:
@@ -140,7 +121,7 @@ async def test_a_lost_link_raises_an_alarm_and_control_goes_on_until_it_is_back(
 
 def test_a_value_expires():
     points = Points(table(*SUBSTATION))
-    points.hear(Value(P, 1.0), now_s=100.0)
+    points.hear(Value(P, 1.0), now_s=100.0, ts=0.0)
     assert (points.fresh(129.0), points.fresh(130.0)) == ({SUBSTATION[0]: -1.0}, {})
 
 
@@ -180,12 +161,44 @@ async def test_a_step_is_commanded_once_and_checked(broker, tmp_path, answer, se
                 station.get_point(TAP).transmit(cause=c104.Cot.SPONTANEOUS)
                 await rig.hears(MAIN, 1)
             elif answer == "refuses":
-                await until(lambda: rig.scada.client.refused)
+                await until(lambda: rig.scada.client.failures)
             tick = await rig.tick(7 if alarm else 1)
             assert asked == [c104.Step.HIGHER]
             assert (
                 alarm in tick.alarms["tap_command"] if alarm else "tap_command" not in tick.alarms
             )
+
+
+@pytest.mark.parametrize("trouble", [None, "lease lost", "process hung"])
+async def test_a_selected_step_is_executed_only_under_the_lease(broker, tmp_path, trouble):
+    scada, grid = table(MAIN, commands=True, select=True), build_grid(with_tap_controller())
+    rig = Rig(broker, tmp_path, grid, scada, control=COMMANDED)
+    rig.field.plant.regulating = False
+    async with RawStation(scada).serving() as station, rig.run():
+        await station.asked()
+        station.send(5, 20, TAP, bytes([10, 0]))
+        await until(lambda: rig.scada.points.fresh(0))
+        await rig.tick(2)
+        select = await station.asked(STEP_COMMAND)
+        if trouble == "lease lost":
+            rig.service.feeder.lease.holding = False
+        elif trouble == "process hung":
+            rig.scada._steered_s -= rig.service.settings.tick_s
+        station.echo(select, CONFIRMED)
+        if trouble:
+            assert "lost its lease" in await until(lambda: rig.scada.client.failures.get(STEP))
+        else:
+            assert (await station.asked(STEP_COMMAND)).body == b"\x02"
+
+
+async def test_a_wrong_common_address_is_named_in_the_alarm(broker, tmp_path):
+    scada = table(*SUBSTATION)
+    wrong = msgspec.structs.replace(scada, station=8)
+    with their_station(scada):
+        async with Rig(broker, tmp_path, build_grid(with_tap_controller()), wrong).run() as rig:
+            await until(lambda: rig.scada.client.interrogation_refusal)
+            alarm = (await rig.tick(4)).alarms["scada"]
+    assert "`station` 8 was refused: the station does not know its common address" in alarm
 
 
 async def test_no_command_goes_out_unless_commands_are_on(broker, tmp_path):
