@@ -2,5 +2,6 @@
 
 `monitor` remembers the recent ticks, and `metrics` shows them to Prometheus. The dashboard in
 `static` reads from `data`, which serves the `views` and the `layout`, and acts through `actions`.
-Each request first passes the `guard`, which asks `logins` about the `users`.
+The `listener` limits the connections. Each request first passes the `guard`, which asks `logins`
+about the `users`.
 """

@@ -9,13 +9,14 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 
 import prometheus_client as prometheus
-from aiohttp import web
+from aiohttp import http, web
 
 from controller.realtime.feeder.view import Commands, FeederView
 from controller.settings.web import WebSettings
 from controller.web.actions import Actions
 from controller.web.data import Data, json_response
 from controller.web.guard import Guard
+from controller.web.listener import Listener
 from controller.web.logins import Logins
 from controller.web.metrics import Metrics
 from controller.web.monitor import LedgerFile, Monitor, Spending
@@ -30,6 +31,15 @@ STATIC = Path(__file__).with_name("static")
 LARGEST_REQUEST_BYTES = 8192
 
 
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """A visitor who hangs up or talks nonsense must not be able to fill the log."""
+    error = record.exc_info and record.exc_info[1]
+    return not isinstance(error, ConnectionError | http.HttpProcessingError)
+
+
+log.addFilter(_is_our_fault)
+
+
 class WebServer:
     def __init__(self, monitor: Monitor, commands: Commands, settings: WebSettings) -> None:
         self.url: str | None = None
@@ -41,7 +51,9 @@ class WebServer:
         logins = Logins(self._feeder, self._set_alarm, users) if users else None
         self._guard = guard = Guard(logins, self._feeder.settings.feeder)
 
-        app = web.Application(middlewares=[guard.admit], client_max_size=LARGEST_REQUEST_BYTES)
+        self._listener = Listener()
+        middlewares = [self._listener.note_use, guard.admit]
+        app = web.Application(middlewares=middlewares, client_max_size=LARGEST_REQUEST_BYTES)
         app.on_response_prepare.append(guard.add_headers)
         app.router.add_get("/", self._page)
         app.router.add_get("/healthz", self._health)
@@ -49,36 +61,45 @@ class WebServer:
         app.router.add_static("/static", STATIC)
         app.router.add_routes(Data(monitor).routes)
         app.router.add_routes(Actions(monitor, commands, guard, logins).routes if logins else ())
-        self.runner = web.AppRunner(app, access_log=None, shutdown_timeout=1.0)
+        self._runner = web.AppRunner(app, logger=log, access_log=None, shutdown_timeout=1.0)
 
-    async def listen(self) -> None:
+    @contextlib.asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        await self._runner.setup()
+        assert self._runner.server
+        logins = [self._guard.logins.run()] if self._guard.logins else []
+        try:
+            await self._listen()
+            async with running(self._listener.run(self._runner.server), self._retry(), *logins):
+                yield
+        finally:
+            self._listener.close()
+            await self._runner.cleanup()
+
+    async def _listen(self) -> None:
         """Try once to open the port, and raise an alarm if it cannot be had."""
-        host, port, site = self._settings.host, self._settings.port, None
+        host, port = self._settings.host, self._settings.port
         try:
             tls = await asyncio.to_thread(self._tls) if self._settings.cert_file else None
-            site = web.TCPSite(self.runner, host, port, ssl_context=tls)
-            await site.start()
+            await self._listener.open(host, port, tls)
         except (OSError, ValueError, InputError) as error:
-            if site:
-                await site.stop()
             text = f"No dashboard on {host}, port {port}: {_reason(error)}."
             self._set_alarm("web", f"{text} Check [web] in the settings.")
             return
         self._set_alarm("web", None)
-        self._guard.on_loopback = all(is_loopback(each[0]) for each in self.runner.addresses)
-        host, port, *_ = self.runner.addresses[0]
+        addresses = [each.getsockname() for each in self._listener.sockets]
+        self._guard.on_loopback = all(is_loopback(each[0]) for each in addresses)
+        host, port, *_ = addresses[0]
         host = f"[{host}]" if ":" in host else host
         self.url = f"{'https' if tls else 'http'}://{host}:{port}/"
         log.info("Dashboard: %s", self.url)
 
-    async def run(self) -> None:
+    async def _retry(self) -> None:
         """The port may be held by a controller that this one will replace, so it is tried again."""
-        logins, ticked = self._guard.logins, self._feeder.ticked
-        async with running(*([logins.run()] if logins else [])):
-            while True:
-                await ticked.reached(ticked.count + 1)
-                if self.url is None:
-                    await self.listen()
+        ticked = self._feeder.ticked
+        while self.url is None:
+            await ticked.reached(ticked.count + 1)
+            await self._listen()
 
     def _tls(self) -> ssl.SSLContext:
         certificate, key = self._settings.cert_file or Path(), self._settings.key_file or Path()
@@ -118,13 +139,8 @@ async def serving_web(
     """Serve the dashboard, `/metrics` and `/healthz` for the length of a block."""
     server = WebServer(Monitor(feeder, spending, ledger), commands, settings)
     feeder.tick_observers += [server.monitor.observe, server.metrics.observe]
-    await server.runner.setup()
-    try:
-        await server.listen()
-        async with running(server.monitor.run(), server.run()):
-            yield server
-    finally:
-        await server.runner.cleanup()
+    async with server.serving(), running(server.monitor.run()):
+        yield server
 
 
 def _reason(error: Exception) -> str:

@@ -130,8 +130,8 @@ def _show(answer: Answer, *, readings: bool) -> None:
         if answer.p_kw is not None:
             given = f"The inverters that report give {answer.p_kw:.0f} kW"
         print(f"{given}, and the export {export}.")
-        for note in filter(None, (answer.unmet, *answer.caveats)):
-            print(note)
+    for note in filter(None, (answer.unmet if readings else None, *answer.caveats)):
+        print(note)
     print("These orders stand:" if answer.standing else "No order stands.")
     for each in answer.standing:
         end = "until it is lifted" if each.until_ts is None else f"until {_time(each.until_ts)}"

@@ -129,6 +129,16 @@ async def test_a_folder_that_cannot_be_written_is_an_alarm_and_the_order_acts(fi
         assert "Only the broker" in await until(lambda: service.view.alarms.get("orders_file"))
 
 
+async def test_an_operator_who_does_not_wait_hears_that_the_order_is_not_saved(field, tmp_path):
+    site = tmp_path / "ada.toml"
+    site.write_text(f'feeder = "north"\noperator = "ada"\nbroker.urls = ["{field.broker.urls[0]}"]')
+    async with field.run(field.service(state_dir=site)) as service:
+        await steering(field, service)
+        arguments = ["order", "stop", "--no-wait", "--reason", "Fire", "--site", site]
+        done = await asyncio.to_thread(feederflex, *arguments)
+    assert "orders.json cannot be saved" in done.stdout
+
+
 async def test_an_order_that_no_reading_confirms_is_not_called_met(field, tmp_path):
     site = tmp_path / "ada.toml"
     site.write_text(f'feeder = "north"\noperator = "ada"\nbroker.urls = ["{field.broker.urls[0]}"]')
