@@ -42,14 +42,15 @@ spec:
             - { name: web, containerPort: 8750 }
           # The first start compiles the kernels.
           startupProbe:
-            httpGet: { path: /metrics, port: web }
+            # With `cert_file` under [web], which logins need, make this HTTPS. It is for all three.
+            httpGet: { path: /metrics, port: web, scheme: &scheme HTTP }
             periodSeconds: 5
             failureThreshold: 120
           # /healthz also fails while the broker is away, which no restart would mend.
           readinessProbe:
-            httpGet: { path: /healthz, port: web }
+            httpGet: { path: /healthz, port: web, scheme: *scheme }
           livenessProbe:
-            httpGet: { path: /metrics, port: web }
+            httpGet: { path: /metrics, port: web, scheme: *scheme }
             periodSeconds: 10
             timeoutSeconds: 5
           resources:

@@ -3,7 +3,14 @@
 groups:
   - name: feederflex
     rules:
-      # A dead controller exports nothing, so these first three go by what is missing.
+      # A dead controller exports nothing, so its feeder is remembered for as long as it is scraped.
+      - record: feederflex:expected
+        expr: |
+          group by (feeder, instance) (
+            feederflex_steering
+            or (last_over_time(feederflex:expected[1d]) and on (instance) up{job="feederflex"} == 0)
+          )
+
       - alert: FeederflexControllerDown
         expr: up{job="feederflex"} == 0
         for: 1m
@@ -13,7 +20,7 @@ groups:
 
       - alert: FeederflexNotSteered
         expr: |
-          group by (feeder) (last_over_time(feederflex_steering[1d]))
+          group by (feeder) (last_over_time(feederflex:expected[1d]))
           unless on (feeder) (feederflex_steering == 1)
         for: 1m
         labels: {severity: critical}

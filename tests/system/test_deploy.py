@@ -111,6 +111,12 @@ def test_compose_accepts_its_file_and_gives_the_authority_to_no_running_containe
         assert {volume["source"] for volume in service["volumes"]} - {"cache"} == {name}
 
 
+def test_one_word_turns_all_the_probes_to_https():
+    probes = re.findall(r"httpGet: .*", (DEPLOY / "kubernetes/controller.yaml").read_text())
+    schemes = [re.search(r"scheme: (.*) }", probe)[1] for probe in probes]
+    assert schemes == ["&scheme HTTP", "*scheme", "*scheme"]
+
+
 @pytest.mark.slow
 def test_the_manifest_fits_the_schemas_of_kubernetes():
     assert "statefulset" in run(

@@ -105,12 +105,36 @@ def case(story, alerts, found):
     }
 
 
-async def test_each_trouble_fires_its_alerts_and_no_others(broker, tmp_path):
-    found = await scrapes(Field(midday(), broker, tmp_path))
-    suite = {"rule_files": [str(RULES)], "tests": [case(*story, found) for story in STORIES]}
-    (tmp_path / "suite.yml").write_text(json.dumps(suite))
-    for arguments in (["check", "rules", RULES], ["test", "rules", tmp_path / "suite.yml"]):
+def check(cases, folder, every="1m"):
+    suite = {"rule_files": [str(RULES)], "evaluation_interval": every, "tests": cases}
+    (folder / "suite.yml").write_text(json.dumps(suite))
+    for arguments in (["check", "rules", RULES], ["test", "rules", folder / "suite.yml"]):
         done = subprocess.run(["promtool", *arguments], capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_a_dead_feeder_is_critical_until_a_day_after_it_is_no_longer_scraped(tmp_path):
+    hours = {  # The north dies at once, and is taken out of Prometheus after three days.
+        'feederflex_steering{feeder="north",instance="n"}': "1 stale",
+        'up{job="feederflex",instance="n"}': "1 0x71 stale",
+        'feederflex_steering{feeder="south",instance="s"}': "1x100",
+        'up{job="feederflex",instance="s"}': "1x100",
+    }
+    firing = 'group by (feeder) (ALERTS{severity="critical",alertname="FeederflexNotSteered"})'
+    north = [{"labels": '{feeder="north"}', "value": 1}]
+    story = {
+        "interval": "1h",
+        "input_series": [{"series": name, "values": values} for name, values in hours.items()],
+        "promql_expr_test": [
+            {"expr": firing, "eval_time": at, "exp_samples": samples}
+            for at, samples in (("2h", north), ("72h", north), ("95h", north), ("98h", []))
+        ],
+    }
+    check([story], tmp_path, every="1h")
+
+
+async def test_each_trouble_fires_its_alerts_and_no_others(broker, tmp_path):
+    found = await scrapes(Field(midday(), broker, tmp_path))
+    check([case(*story, found) for story in STORIES], tmp_path)
     tested = {alert for _, alerts in STORIES for alert in alerts}
     assert tested == set(re.findall(r"alert: Feederflex(\w+)", RULES.read_text()))
