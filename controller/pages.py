@@ -16,6 +16,9 @@ import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from controller.files import write_atomically
+from runtime.text import printable
+
 # Colours that stay apart for colour-blind readers (Okabe and Ito).
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = COLOURS = (
     "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9",
@@ -106,14 +109,10 @@ def write_page(path: Path, title: str, subtitle: str, blocks: Sequence[Block]) -
     page = templates.get_template("page.html").render(
         title=title, subtitle=subtitle, blocks=[(type(block).__name__, block) for block in blocks]
     )
-    path.write_text(page, encoding="utf-8")
+    write_atomically(path, page)
 
 
 def as_text(label: str) -> str:
     """A name that no spreadsheet takes for a formula, number or date, wherever it splits cells."""
     label = re.sub(r"([;,])(?=[\s\"]*[=+@-])", r"\1'", printable(label))
     return label if label[:1].isalpha() else f"'{label}"
-
-
-def printable(label: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in label)

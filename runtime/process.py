@@ -17,8 +17,15 @@ import msgspec
 
 from protocol.errors import InputError
 from runtime.settings import ServiceSettings, load_settings
+from runtime.text import printable
 
 S = TypeVar("S", bound=ServiceSettings)
+
+
+class _TextFormatter(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        """One line, whatever names it quotes. A traceback comes after it."""
+        return printable(super().formatMessage(record))
 
 
 class _JsonFormatter(logging.Formatter):
@@ -36,7 +43,7 @@ class _JsonFormatter(logging.Formatter):
 
 def start_logging(*, json: bool = False, level: int = logging.INFO) -> None:
     """Send logs to standard error, as text or as one JSON object a line."""
-    text = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
+    text = _TextFormatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
     text.converter = time.gmtime
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonFormatter() if json else text)

@@ -7,7 +7,7 @@ import os
 import secrets
 import stat
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TypeVar
 
@@ -27,25 +27,26 @@ class Damaged(Exception):
 
 
 def replace_file(
-    path: Path, content: bytes, *, private: bool = False, lasting: bool = True
+    path: Path, content: bytes | Iterable[bytes], *, private: bool = False, lasting: bool = True
 ) -> None:
     """A reader, or a power cut, finds the whole of the old file or of the new. Raises OSError.
 
-    A `private` file keeps the rights that it has. A new one is for its owner alone. Unless it is
-    `lasting`, the disk is not waited for, and a power cut may damage it.
+    It keeps its rights. A `private` one also keeps its owner, and if new is for that owner alone.
+    Unless it is `lasting`, the disk is not waited for, and a power cut may damage it.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
         draft.touch(0o600 if private else 0o666, exist_ok=False)
         with draft.open("wb") as file:
-            file.write(content)
+            file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             if lasting:
                 os.fsync(file.fileno())
-        if private and path.exists():
+        if path.exists():
             before = path.stat()
-            os.chown(draft, before.st_uid, before.st_gid)
+            if private:
+                os.chown(draft, before.st_uid, before.st_gid)
             draft.chmod(stat.S_IMODE(before.st_mode))
         draft.replace(path)
     finally:

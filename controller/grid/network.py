@@ -23,6 +23,7 @@ from controller.grid.model import Model
 from controller.grid.voltage_limits import voltage_limits
 from controller.settings.network import Changes
 from protocol.errors import InputError
+from runtime.text import printable
 
 log = logging.getLogger(__name__)
 
@@ -128,7 +129,7 @@ class Grid:
         model = self.model
         bus = model.buses.ids[model.port_bus[node]]
         name = "a bus inside an element" if bus is None else model.describe("bus", bus)
-        return _with_phase(name, model.port_phase[node])
+        return _with_phase(printable(name), model.port_phase[node])
 
     def phases(self, device: Device) -> str:
         """Like `b`, or `ab bc ca`. It is empty on a balanced network."""
@@ -139,7 +140,7 @@ class Grid:
 
     def element_name(self, branch: int) -> str:
         """Of the line, transformer or switch that a branch is a phase of."""
-        return self.model.describe(*self.model.branches.elements[branch])
+        return printable(self.model.describe(*self.model.branches.elements[branch]))
 
     def changed(self, **changes: Any) -> "Grid":
         """The same network, with other `Changes`."""

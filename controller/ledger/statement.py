@@ -7,9 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from controller.files import write_atomically
 from controller.ledger.settlement import Settlement
-from controller.pages import Block, Heading, PageTable, Text, as_text, printable, write_page
+from controller.pages import Block, Heading, PageTable, Text, as_text, write_page
 from protocol.errors import InputError
+from runtime.text import printable
 
 FORMAT_VERSION = 1
 MOST_GAPS_SHOWN = 50
@@ -128,19 +130,13 @@ def write_files(day: Settlement, folder: Path, owner: str | None = None) -> Path
     else:
         name, blocks = f"statement-{owner}", statement(day, owner)
         frames = {name: day.statements[day.statements.device == owner]}
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for stem, frame in frames.items():
-            _write_csv(frame, folder / f"{stem}.csv")
-        write_page(folder / f"{name}.html", *title(day, owner), blocks)
-    except OSError as error:
-        raise InputError(
-            f"{error.filename or folder}: {error.strerror}. Name a folder that can be written."
-        ) from None
+    for stem, frame in frames.items():
+        write_atomically(folder / f"{stem}.csv", _csv(frame))
+    write_page(folder / f"{name}.html", *title(day, owner), blocks)
     return folder / f"{name}.html"
 
 
-def _write_csv(frame: pd.DataFrame, path: Path) -> None:
+def _csv(frame: pd.DataFrame) -> str:
     frame = frame.copy()
     for name in frame.select_dtypes("float"):
         frame[name] = frame[name].round(6) + 0.0
@@ -148,7 +144,7 @@ def _write_csv(frame: pd.DataFrame, path: Path) -> None:
         frame[name] = _map_distinct(frame[name], lambda time: f"{time:%Y-%m-%dT%H:%M:%SZ}")
     if "label" in frame:
         frame["label"] = _map_distinct(frame.label, as_text)
-    frame.to_csv(path, index=False, lineterminator="\n")
+    return str(frame.to_csv(index=False, lineterminator="\n"))
 
 
 def _map_distinct(column: pd.Series, change: Callable[[Any], str]) -> pd.Series:

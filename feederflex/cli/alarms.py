@@ -11,6 +11,7 @@ from feederflex.cli import terminal
 from protocol.errors import InputError
 from runtime.clock import WallClock
 from runtime.process import login_name
+from runtime.text import printable
 
 if TYPE_CHECKING:
     from controller.realtime.alarms.log import Alarm
@@ -97,7 +98,7 @@ def _row(alarm: "Alarm", zone: dt.tzinfo, now_ts: float) -> list[str]:
         ended = f"unknown, last seen {shown(alarm.seen_ts)}"
     else:
         ended = "stands"
-    text = "".join(letter if letter.isprintable() else " " for letter in alarm.text)
+    text = printable(alarm.text)
     return [alarm.id, alarm.kind, shown(alarm.raised_ts), ended, alarm.acknowledged_by or "", text]
 
 

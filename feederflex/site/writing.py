@@ -8,6 +8,7 @@ from pathlib import Path
 import jinja2
 
 from protocol.errors import InputError
+from runtime.text import printable
 
 Files = dict[str, bytes]
 """Contents, by path within the site."""
@@ -22,7 +23,7 @@ def renderer(plan: object) -> Callable[..., bytes]:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    templates.filters |= {"comment": _comment, "quoted": _quoted}
+    templates.filters |= {"comment": printable, "quoted": _quoted}
     templates.globals |= {"plan": plan}
 
     def render(template: str, **values: object) -> bytes:
@@ -51,11 +52,6 @@ def writing(folder: Path) -> Iterator[None]:
     except OSError as error:
         place = error.filename or folder
         raise InputError(f"{place}: {error.strerror}. Check the path and its rights.") from None
-
-
-def _comment(text: str) -> str:
-    """A user's text on one line, so that it cannot leave its comment."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def _quoted(text: str) -> str:

@@ -5,7 +5,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from controller.arrays import Floats
-from controller.pages import printable
 from simulator.hosting.moments import OperatingPoints
 from simulator.inputs.profiles import TICK_S
 from simulator.inputs.trial import SETTLING_TICKS, Trial
@@ -80,8 +79,8 @@ class HostingLimits:
         if kind == "export":
             return Limit(kind, bound, "the substation")
         if kind == "loading":
-            return Limit(kind, bound, printable(grid.element_name(k)))
-        return Limit(kind, abs(bound), printable(grid.node_name(grid.bus_nodes[k])))
+            return Limit(kind, bound, grid.element_name(k))
+        return Limit(kind, abs(bound), grid.node_name(grid.bus_nodes[k]))
 
 
 def levels_of(plant: Plant) -> Floats:

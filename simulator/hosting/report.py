@@ -5,6 +5,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 
 from controller import pages
+from controller.files import write_atomically
 from controller.pages import Block, PageTable, Plot, Text, as_text
 from simulator.hosting.answer import Capacity, Hosting
 from simulator.runs.plots import colour_of, power_unit, upper_limit_pu
@@ -37,10 +38,10 @@ def tables(found: Hosting) -> list[PageTable]:
 
 def write_results(found: Hosting, folder: Path) -> None:
     """Write `report.html`, `hosting.csv`, `probes.csv` and `scenario.toml`."""
-    (folder / "scenario.toml").write_bytes(found.scenario_toml)
+    write_atomically(folder / "scenario.toml", found.scenario_toml.decode())
     for name, rows in (("hosting", found.summary), ("probes", found.probes)):
         rows["place"] = [place and as_text(place) for place in rows.place]
-        rows.round(6).to_csv(folder / f"{name}.csv", index=False)
+        write_atomically(folder / f"{name}.csv", rows.round(6).to_csv(index=False))
     method = (
         "PV is added beside every load, in proportion to it. Limits are judged in steady states, "
         "and batteries stand idle. To see an amount through passing clouds, run feederflex "

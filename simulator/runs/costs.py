@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from controller.pages import Block, Heading, PageTable, Text, printable
+from controller.pages import Block, Heading, PageTable, Text
+from runtime.text import printable
 from simulator.runs.results import Run
 
 MOST_OWNERS_SHOWN = 60

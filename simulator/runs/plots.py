@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from controller import pages
 from controller.arrays import Flags
 from controller.grid.network import Grid
-from controller.pages import Plot, legend_above, printable
+from controller.pages import Plot, legend_above
+from runtime.text import printable
 from simulator.runs.results import Run
 
 MOST_PRICE_LINES = 24

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from controller.files import write_atomically
 from controller.grid.network import Grid
 from controller.pages import as_text
 from controller.realtime.pricing.balancing import imbalance_prices
@@ -194,17 +195,21 @@ class Run:
     def write(self, folder: Path) -> None:
         """Write `summary.json`, `feeder.csv`, `devices.csv` and `taps.csv`."""
         summary = {**self.summary, "format_version": FORMAT_VERSION}
-        (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
+        write_atomically(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
         feeder = self.feeder
         times = pd.Index(feeder.time.dt.strftime(TIME_FORMAT))
-        feeder.assign(time=times).round(6).to_csv(folder / "feeder.csv", index=False)
+        feeder = feeder.assign(time=times).round(6)
+        write_atomically(folder / "feeder.csv", feeder.to_csv(index=False))
         taps = self.taps.assign(regulator=lambda rows: rows.regulator.map(as_text))
-        taps.to_csv(folder / "taps.csv", index=False, date_format=TIME_FORMAT)
+        write_atomically(folder / "taps.csv", taps.to_csv(index=False, date_format=TIME_FORMAT))
         chunk = max(1, ROWS_A_CHUNK // self.v_pu.shape[1])
-        with (folder / "devices.csv").open("w", newline="") as file:
-            for first in range(0, self.trial.ticks, chunk):
-                rows = self._device_rows(slice(first, first + chunk), times)
-                rows.to_csv(file, index=False, header=first == 0)
+        parts = (
+            self._device_rows(slice(first, first + chunk), times).to_csv(
+                index=False, header=not first
+            )
+            for first in range(0, self.trial.ticks, chunk)
+        )
+        write_atomically(folder / "devices.csv", parts)
 
     def _device_rows(self, ticks: slice, times: pd.Index) -> pd.DataFrame:
         names = [device.name for device in self.trial.grid.inverters]

@@ -8,7 +8,7 @@ import numpy as np
 from controller.grid.devices import SUN, Device
 from controller.grid.equipment import kind_of
 from controller.grid.network import Grid
-from controller.pages import printable
+from runtime.text import printable
 from simulator.inputs.profiles import TICK_S
 from simulator.inputs.scenario import Imperfections
 from simulator.inputs.trial import SETTLING_TICKS

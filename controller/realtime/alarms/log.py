@@ -12,6 +12,8 @@ from typing import Literal, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
+from runtime.text import printable
+
 log = logging.getLogger(__name__)
 
 ENDED_KEPT = 100
@@ -42,10 +44,10 @@ class AlarmEvent(NamedTuple):
 class AlarmLog:
     """It tells what becomes of each alarm that stands while the controller is `on_duty`."""
 
-    def __init__(self, tell: Callable[[AlarmEvent], None]) -> None:
+    def __init__(self, tell: Callable[[AlarmEvent], None], *, logged: bool = True) -> None:
         self.texts: dict[str, str] = {}
         """Of all that stand, by kind. Change it with `set`."""
-        self._tell, self._steering = tell, False
+        self._tell, self._logged, self._steering = tell, logged, False
         self._standing: dict[str, Alarm] = {}
         self._ended: deque[Alarm] = deque(maxlen=ENDED_KEPT)
         self._told = set[str]()
@@ -68,13 +70,14 @@ class AlarmLog:
     def set(self, kind: str, text: str | None, ts: float, ending: Ending = "cleared") -> None:
         """Raise an alarm, or end it with None."""
         if text is not None:
-            text = text.encode(errors="replace").decode()  # A path in it may be no text.
-            if kind not in self.texts:
+            text = printable(text)
+            if self._logged and kind not in self.texts:
                 log.warning("Alarm: %s", text)
             self.texts[kind] = text
             self._see(kind, ts)
         elif self.texts.pop(kind, None):
-            log.info("Alarm cleared: %s", kind)
+            if self._logged:
+                log.info("Alarm cleared: %s", kind)
             self._end(kind, ending, ts)
 
     def review(self, ts: float, *, steering: bool) -> None:
