@@ -73,6 +73,7 @@ class Service(Host):
         async with keeping_ledger(view, self) as ledger, contextlib.AsyncExitStack() as stack:
             if settings.webhook:
                 webhook = Webhook(view, settings.webhook, self.set_alarm)
+                ledger.left_open_observers.append(webhook.note)
                 await stack.enter_async_context(running(webhook.run()))
             if settings.web.enabled:
                 web = serving_web(view, self, settings.web, lambda: ledger.paid_today)

@@ -2,8 +2,12 @@
 
 import asyncio
 import contextlib
+import datetime as dt
+import email.utils
+import math
 import os
 import ssl
+import urllib.request
 from collections import deque
 from urllib.parse import urlsplit
 
@@ -14,10 +18,12 @@ from controller.realtime.feeder.view import FeederView, SetAlarm
 from controller.settings.web import WebhookSettings
 from protocol.errors import FeederflexError
 from protocol.messages import encode
+from runtime.broker import is_loopback
 
 FORMAT_VERSION = 1
 MOST_WAITING = 1000  # Beyond it the oldest go, and the ledger still has them.
 FIRST_RETRY_S, LONGEST_RETRY_S = 5.0, 60.0
+LONGEST_ASKED_S = 3600.0  # that a `Retry-After` can hold the alarms back
 PARTING_S = 2.0  # of real time, for what still waits when the controller stops
 OWN_ALARM = "webhook"
 _NEVER_TAKEN = (400, 413, 422)  # To repeat such a message would hold up all the others.
@@ -35,7 +41,8 @@ class Webhook:
         self._feeder, self._settings, self._set_alarm = feeder, settings, set_alarm
         self._waiting: deque[bytes] = deque(maxlen=MOST_WAITING)
         self._due = asyncio.Event()
-        feeder.alarm_observers.append(self._note)
+        self._asked_until_s = -math.inf  # The server has asked us to wait.
+        feeder.alarm_observers.append(self.note)
 
     async def run(self) -> None:
         async with aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar()) as session:
@@ -47,10 +54,11 @@ class Webhook:
             finally:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(PARTING_S):
-                        while self._waiting and await self._send_next(session):
+                        welcome = self._feeder.clock.monotonic() >= self._asked_until_s
+                        while welcome and self._waiting and await self._send_next(session):
                             pass
 
-    def _note(self, news: AlarmEvent) -> None:
+    def note(self, news: AlarmEvent) -> None:
         event, alarm = news
         if alarm.kind == OWN_ALARM or alarm.kind in self._settings.ignore:
             return
@@ -72,7 +80,7 @@ class Webhook:
             if await self._send_next(session):
                 retry_s = FIRST_RETRY_S
             else:
-                await clock.sleep_until(clock.monotonic() + retry_s)
+                await clock.sleep_until(max(clock.monotonic() + retry_s, self._asked_until_s))
                 retry_s = min(2 * retry_s, LONGEST_RETRY_S)
 
     async def _send_next(self, session: aiohttp.ClientSession) -> bool:
@@ -93,14 +101,19 @@ class Webhook:
 
     async def _post(self, session: aiohttp.ClientSession, message: bytes) -> int:
         headers, trust = await asyncio.to_thread(self._credentials)
+        clock = self._feeder.clock
         async with session.post(
             self._settings.url,
             data=message,
             headers=headers,
             ssl=trust,
+            proxy=_proxy_for(self._settings.url),
             allow_redirects=False,
             timeout=aiohttp.ClientTimeout(self._settings.timeout_s),
         ) as response:
+            if not response.ok:
+                asked_s = _retry_after_s(response.headers.get("Retry-After", ""), clock.now())
+                self._asked_until_s = clock.monotonic() + min(asked_s, LONGEST_ASKED_S)
             return response.status
 
     def _credentials(self) -> tuple[dict[str, str], ssl.SSLContext | bool]:
@@ -127,6 +140,10 @@ class Webhook:
                 return str(error)
             case TimeoutError():
                 return f"it does not answer within {self._settings.timeout_s:g} s"
+            case aiohttp.ClientProxyConnectionError():
+                return "the proxy cannot be reached"
+            case aiohttp.ClientHttpProxyError():
+                return f"the proxy answers with status {error.status}"
             case aiohttp.ClientConnectorCertificateError():
                 return "its certificate is not trusted"
             case aiohttp.ClientSSLError():
@@ -134,3 +151,23 @@ class Webhook:
             case OSError(errno=int(number)):
                 return os.strerror(number).lower() if number > 0 else "there is no such host"
         return f"the exchange broke off ({type(error).__name__})"
+
+
+def _proxy_for(url: str) -> str | None:
+    """Not by aiohttp's `trust_env`, which would also send the passwords in ~/.netrc."""
+    scheme, host = urlsplit(url).scheme, urlsplit(url).hostname or ""
+    proxy = urllib.request.getproxies().get(scheme)
+    if not proxy or is_loopback(host) or urllib.request.proxy_bypass(host):
+        return None
+    return proxy if "://" in proxy else f"http://{proxy}"
+
+
+def _retry_after_s(header: str, ts: float) -> float:
+    """It is a number of seconds or a date. Anything else asks for nothing."""
+    if header.isdecimal():
+        return float(header)
+    try:
+        date = email.utils.parsedate_to_datetime(header)
+        return date.replace(tzinfo=date.tzinfo or dt.UTC).timestamp() - ts
+    except (ValueError, OverflowError):
+        return 0.0

@@ -4,9 +4,11 @@ import asyncio
 import contextlib
 import logging
 import sqlite3
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from controller.ledger.booking import Bookkeeper
 from controller.ledger.entries import Entries
@@ -27,6 +29,8 @@ DEVICES_A_TICK = 1000  # A larger fleet is written less often, and always when a
 MOST_TICKS_HELD = 70_000
 MOST_DELIVERIES_HELD = 2_000_000
 MOST_ALARMS_HELD = 10_000
+YEAR_S = 365.2425 * 86_400
+LAST_TS = (2200 - 1970) * YEAR_S  # A settlement cannot show dates much later.
 
 
 class _Outcome(NamedTuple):
@@ -40,11 +44,14 @@ class Recorder:
         self.path = settings.state_dir / LEDGER_FILE
         self.paid_today: float | None = None
         """To owners, as of the last write. None while the ledger cannot tell."""
+        self.left_open_observers: list[Callable[[AlarmEvent], None]] = []
+        """Told of each alarm that a dead controller could not end."""
         self._feeder, self._commands = feeder, commands
         self._ledger = Ledger(self.path, settings.feeder, settings.timezone, settings.ledger)
         self._bookkeeper = Bookkeeper(settings.control, settings.ledger, tick_s=settings.tick_s)
         self._events = Entries()
         self._due = asyncio.Event()
+        self._stood_by_ts = feeder.clock.now()  # when we last did not steer
         self._unwritten = Entries()  # belongs to the writing thread
         feeder.tick_observers.append(self._book)
         feeder.order_observers.append(self._note_order)
@@ -67,11 +74,16 @@ class Recorder:
         ticked = self._feeder.ticked
         while True:
             await ticked.reached(ticked.count + 1)
-            if self._feeder.on_duty and not self._feeder.steering:
-                self._due.set()
+            if not self._feeder.steering:
+                self._stood_by_ts = self._feeder.clock.now()
+                if self._feeder.on_duty:
+                    self._due.set()
 
     def _book(self, tick: Tick) -> None:
         grid, books = self._feeder.grid, self._bookkeeper
+        if not _is_date(tick.state.ts):
+            self._due.set()  # The write raises the alarm.
+            return
         books.book(tick, grid, self._feeder.slots)
         enough = books.ticks_held * DEVICES_A_TICK >= len(grid.inverters)
         if enough or books.holds_an_ended_period:
@@ -96,6 +108,11 @@ class Recorder:
         if feeder.steering:
             entries.steering, ts = True, feeder.clock.now()
             entries.orders |= {each.id: OrderEvent("taken", each, ts) for each in feeder.orders}
+        entries.alarms = {  # Nothing is dated by a clock that was absurd.
+            key: replace(alarm, raised_ts=alarm.seen_ts) if not _is_date(alarm.raised_ts) else alarm
+            for key, alarm in entries.alarms.items()
+            if _is_date(alarm.seen_ts)
+        }
         return entries
 
     async def _flush(self, thread: ThreadPoolExecutor) -> None:
@@ -116,12 +133,21 @@ class Recorder:
                 self._commands.acknowledge(
                     [alarm.id], alarm.acknowledged_by or "", alarm.acknowledged_ts
                 )
+            for alarm in receipt.left_open:
+                if (
+                    alarm.seen_ts <= self._stood_by_ts
+                ):  # Or else its controller lives, with no broker.
+                    for observer in self.left_open_observers:
+                        observer(AlarmEvent("unwatched", alarm))
         elif alarms:
             self.paid_today = None
 
     def _write(self, entries: Entries, ts: float, unseen: list[str]) -> _Outcome:
         """Write all that is waiting, or say why it cannot be written."""
         self._unwritten.add(entries)
+        if not _is_date(ts):
+            text = f"Nothing is booked, since the year is {1970 + ts // YEAR_S:.0f}. Set the clock."
+            return _Outcome(None, {"ledger": text})
         if not self._unwritten:
             return _Outcome(None, {})
         try:
@@ -152,6 +178,10 @@ class Recorder:
         while sum(len(period.devices) for period in periods) > MOST_DELIVERIES_HELD:
             log.error("Memory is full of entries that wait for the ledger; the oldest are lost")
             del periods[0]
+
+
+def _is_date(ts: float) -> bool:
+    return 0 <= ts < LAST_TS
 
 
 @contextlib.asynccontextmanager

@@ -41,6 +41,8 @@ class Fault(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.kind in ("clock_step", "voltage_offset") and not self.size:
             raise ValueError(f"A `{self.kind}` needs a `size`")
+        if self.kind == "clock_step" and not abs(self.size) <= 1e9:
+            raise ValueError("Give a `clock_step` a `size` within ±1e9 seconds, or 31 years")
         if (self.kind == "network") != (self.network is not None):
             raise ValueError('`kind = "network"` and `network` go together')
 

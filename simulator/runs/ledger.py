@@ -11,6 +11,7 @@ from controller.grid.devices import slug
 from controller.ledger.booking import Bookkeeper
 from controller.ledger.settlement import settle
 from controller.ledger.store import LEDGER_FILE, Ledger
+from controller.realtime.alarms.log import Alarm, AlarmEvent, AlarmLog
 from controller.realtime.tick import Tick
 from protocol.errors import FeederflexError
 from simulator.inputs.profiles import TICK_S
@@ -26,10 +27,18 @@ class RunLedger:
         self._store = Ledger(draft, feeder, timezone, scenario.ledger)
         self._bookkeeper = Bookkeeper(scenario.control, scenario.ledger, tick_s=TICK_S)
         self._ts: float | None = None  # of the latest tick
+        self._seq = 0  # likewise
+        self._alarms = AlarmLog(self._note_alarm, logged=False)
+        self._unwritten: dict[str, Alarm] = {}
 
     def observe(self, tick: Tick) -> None:
         self._bookkeeper.book(tick, self._trial.controller_grid, self._trial.slots)
-        self._ts = tick.state.ts
+        if self._ts is not None and tick.state.seq <= self._seq:  # The controller has restarted.
+            self._alarms.close(self._ts)
+        self._ts, self._seq = tick.state.ts, tick.state.seq
+        for kind in self._alarms.texts | tick.alarms:
+            self._alarms.set(kind, tick.alarms.get(kind), self._ts)
+        self._alarms.review(self._ts, steering=True)
         if self._bookkeeper.ticks_held >= TICKS_A_WRITE:
             self._write()
 
@@ -47,18 +56,24 @@ class RunLedger:
 
         If no controller has ticked, just remove that one. Later ticks go only into the draft.
         """
-        self._write()
-        self._final.unlink(missing_ok=True)
         if self._ts is None:
+            self._final.unlink(missing_ok=True)
             return None
-        draft = self._store.path
+        self._alarms.close(self._ts)
+        draft = self.draft()
         shutil.copy(draft, draft.with_suffix(".copy"))
-        draft.with_suffix(".copy").rename(self._final)
+        draft.with_suffix(".copy").replace(self._final)
         return sum(settle(draft, day).summary["payment"] for day in self._store.days())
 
+    def _note_alarm(self, event: AlarmEvent) -> None:
+        self._unwritten[event.alarm.id] = event.alarm
+
     def _write(self) -> None:
+        entries = self._bookkeeper.take()
+        entries.alarms = self._unwritten | {alarm.id: alarm for alarm in self._alarms.standing}
+        self._unwritten = {}
         try:
-            if entries := self._bookkeeper.take():
+            if entries:
                 self._store.write(entries)
         except sqlite3.Error as error:
             raise FeederflexError(f"{self._final}: {error}.") from None

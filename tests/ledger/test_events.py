@@ -6,11 +6,13 @@ import shutil
 import pytest
 from typer.testing import CliRunner
 
+from controller.grid.network import build_grid
 from controller.ledger.recorder import keeping_ledger
 from controller.ledger.store import history
 from feederflex.cli import app
 from protocol.orders import Action
 from rigs.helpers import until
+from rigs.networks import two_feeders
 from tests.ledger.test_recorder import count_ticks
 from tests.ledger.test_store import DAY, rows
 from tests.web.rig import NOON_TS, Field, midday, order
@@ -66,6 +68,37 @@ async def test_what_a_crash_left_open_ends_when_it_was_last_seen(field, path, tm
         await field.step(6)
     assert left["ended_ts"] is None
     assert spans(path, "scada") == [(1, left["seen_ts"] - NOON_TS, "unwatched")]
+
+
+@pytest.mark.parametrize(("step_s", "year"), [(5e11, 17870), (1e10, 2343), (-2e9, 1963)])
+async def test_an_absurd_date_is_an_alarm_and_stays_out_of_the_ledger(
+    field, path, caplog, step_s, year
+):
+    service = field.service()
+    async with keeping_ledger(service.view, service), field.run(service):
+        await field.step(3)
+        field.clock.step(step_s)
+        service.set_alarm("scada", "Silent.")
+        await field.step(3)
+        assert f"the year is {year}." in await until(lambda: service.view.alarms.get("ledger"))
+        field.clock.step(-step_s)
+        await field.step(2)
+        await until(lambda: "ledger" not in service.view.alarms)
+    assert [row["ts"] - NOON_TS for row in rows(path, "ticks")] == [6, 11, 31, 36]
+    assert spans(path, "scada") == [(31, 40, "unwatched")]
+    assert "Silent." in alarms(path, "--day", str(DAY)).stdout
+    assert not [record for record in caplog.records if record.exc_info]
+
+
+async def test_a_name_cannot_split_an_alarm(broker, tmp_path):
+    net = two_feeders()
+    net.bus["name"] = net.line["name"] = "a\nb\x1b"
+    grid = build_grid(net)
+    assert grid.node_name(5) == 'bus 5 ("a b ")'
+    assert grid.branch_name(5).endswith('("a b ")')
+    service = Field(midday(), broker, tmp_path).service()
+    service.set_alarm("tap_command", "The command to put a\r\nb on tap 2 was refused.")
+    assert service.view.alarms["tap_command"] == "The command to put a  b on tap 2 was refused."
 
 
 async def test_a_controller_with_no_broker_records_that_and_a_standby_nothing(field, path):

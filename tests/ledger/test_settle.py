@@ -12,13 +12,14 @@ from controller.grid.cases.ieee37 import ieee37
 from controller.grid.network import build_grid, load_grid
 from controller.ledger import gaps
 from controller.ledger.settlement import settle
-from controller.ledger.statement import as_text
+from controller.ledger.statement import as_text, write_files
 from protocol.messages import Slot
 from rigs.helpers import feederflex
 from simulator.inputs.profiles import Profile, clear_sky, typical_load
 from simulator.inputs.scenario import AddedBattery, Fault, Scenario
 from simulator.inputs.trial import prepare
 from simulator.runs.study import run_study
+from tests.ledger.test_store import rows
 from tests.web.rig import NOON_TS, midday
 
 TICK_H = 5 / 3600
@@ -143,6 +144,45 @@ def test_a_step_of_the_date_loses_no_energy_and_is_shown(tmp_path):
         gaps.TWICE: 300,
         gaps.UNRECORDED: 300,
     }
+
+
+@pytest.mark.parametrize("size", [1e12, -1e12, float("nan")])
+def test_an_absurd_step_of_the_date_is_refused(size):
+    with pytest.raises(ValueError, match="within ±1e9 seconds"):
+        Fault(kind="clock_step", at=dt.time(12), size=size)
+
+
+def test_a_runs_alarms_are_in_its_ledger_and_not_in_the_log(tmp_path, caplog):
+    faults = (
+        Fault(kind="meter_silent", at=dt.time(12, 1), duration_s=60),
+        Fault(kind="meter_silent", at=dt.time(12, 3)),
+        Fault(kind="controller_down", at=dt.time(12, 4), duration_s=30),
+    )
+    run = study(midday(scenario=Scenario(faults=faults), seconds=360), tmp_path)
+    booked = [row for row in rows(tmp_path / "ledger.sqlite", "alarms") if row["kind"] == "meter"]
+    booked.sort(key=lambda row: row["raised_ts"])
+    assert [(row["ended_ts"] - NOON_TS, row["ending"]) for row in booked] == [
+        (121, "cleared"), (236, "unwatched"), (356, "unwatched"),
+    ]  # fmt: skip
+    stood_s = sum(row["ended_ts"] - row["raised_ts"] for row in booked)
+    assert (
+        stood_s / 5 + 2 == run.summary["alarms"]["meter"]
+    )  # The last two end on a tick of theirs.
+    assert "Alarm" not in caplog.text
+
+
+def test_no_output_file_is_written_in_place(hour, tmp_path):
+    folder, run = hour
+    day, out = settle(folder / "ledger.sqlite"), tmp_path / "out"
+    run.write(out)
+    write_files(day, out, None)
+    for path in out.iterdir():
+        path.write_text("earlier")
+        (tmp_path / path.name).hardlink_to(path)
+    run.write(out)
+    write_files(day, out, None)
+    kept = [(tmp_path / path.name).read_text() != path.read_text() for path in out.iterdir()]
+    assert kept == [True] * 10
 
 
 def test_a_rerun_replaces_the_ledger_or_removes_it(tmp_path):

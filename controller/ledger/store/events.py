@@ -8,7 +8,7 @@ import sqlite3
 from collections.abc import Sequence
 from pathlib import Path
 
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from controller.ledger.entries import Entries
 from controller.ledger.store.file import writing
@@ -40,12 +40,20 @@ _ENTER_ORDER = """
 _CLOSE = "UPDATE {} SET ended_ts = seen_ts, ending = 'unwatched' WHERE ended_ts IS NULL"
 
 
-def enter(db: sqlite3.Connection, entries: Entries) -> None:
+def enter(db: sqlite3.Connection, entries: Entries) -> list[Alarm]:
+    """Gives the alarms that another controller had left open, which are now ended."""
+    left_open = []
     if entries.steering:  # What this controller does not enter again, a dead one left open.
+        left_open = [
+            replace(alarm, ended_ts=alarm.seen_ts, ending="unwatched")
+            for alarm in alarms_where(db, "ended_ts IS NULL", ())
+            if alarm.id not in entries.alarms
+        ]
         for table in ("alarms", "orders"):
             db.execute(_CLOSE.format(table))
     db.executemany(_ENTER_ALARM, map(astuple, entries.alarms.values()))
     db.executemany(_ENTER_ORDER, map(_order_row, entries.orders.values()))
+    return left_open
 
 
 def alarms_where(db: sqlite3.Connection, condition: str, values: Sequence[object]) -> list[Alarm]:

@@ -66,6 +66,7 @@ _NAME_DEVICE = """
 class Receipt(NamedTuple):
     paid_today: float
     acknowledged: list[Alarm]
+    left_open: list[Alarm]  # by another controller, and ended by this write
 
 
 class Ledger:
@@ -85,8 +86,8 @@ class Ledger:
         The receipt is for the local day of `ts`, and for those alarms.
         """
         with writing(self.path) as db:
-            self._enter(db, entries)
-            receipt = Receipt(self._paid(db, ts), events.acknowledged(db, alarm_ids))
+            left_open = self._enter(db, entries)
+            receipt = Receipt(self._paid(db, ts), events.acknowledged(db, alarm_ids), left_open)
             schedule_rows = _schedule_rows(db)
         self._schedule_rows = schedule_rows
         self._schedule += entries.slots
@@ -121,7 +122,7 @@ class Ledger:
         with reading(self.path) as db:
             return sorted({self._day(ts) for (ts,) in db.execute("SELECT start_ts FROM periods")})
 
-    def _enter(self, db: sqlite3.Connection, entries: Entries) -> None:
+    def _enter(self, db: sqlite3.Connection, entries: Entries) -> list[Alarm]:
         self._claim(db)
         # The file was moved away, or a backup took its place. The bid must not go with it.
         forgotten = self._schedule if _schedule_rows(db) < self._schedule_rows else []
@@ -131,7 +132,7 @@ class Ledger:
         _add_ticks(db, entries)
         for period in entries.periods:
             self._add_period(db, period)
-        events.enter(db, entries)
+        return events.enter(db, entries)
 
     def _is_damaged(self, error: Exception, entries: Entries) -> bool:
         """Damage shows in many ways. The file is to blame if a blank one takes the same entries."""
