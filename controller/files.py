@@ -16,5 +16,5 @@ def write_atomically(path: Path, text: str | Iterable[str], *, private: bool = F
         replace_file(path.resolve(), map(str.encode, parts), private=private)
     except OSError as error:
         raise InputError(
-            f"{path}: cannot be written: {error.strerror}. Check the folder and its rights."
+            f"{path}: cannot be written: {error.strerror}. Name a folder that you may write in."
         ) from None

@@ -134,9 +134,8 @@ class Recorder:
                     [alarm.id], alarm.acknowledged_by or "", alarm.acknowledged_ts
                 )
             for alarm in receipt.left_open:
-                if (
-                    alarm.seen_ts <= self._stood_by_ts
-                ):  # Or else its controller lives, with no broker.
+                # One that was seen since is of a controller that lives, and has lost its broker.
+                if alarm.seen_ts <= self._stood_by_ts:
                     for observer in self.left_open_observers:
                         observer(AlarmEvent("unwatched", alarm))
         elif alarms:

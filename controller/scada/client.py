@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from controller.scada import iec104
-from controller.scada.iec104 import Step
+from controller.scada.iec104 import TapCommand
 from controller.settings.scada import ScadaSettings
 from runtime.clock import Clock
 from runtime.process import running
@@ -38,8 +38,8 @@ class Client:
         self._settings, self._clock, self._retry_s = settings, clock, retry_s
         self._hear, self._may_command = hear, may_command
         self._hat, self._net = iec104.library(), iec104.library("net")
-        self._outbox: asyncio.Queue[tuple[Step, float]] = asyncio.Queue()  # each with its deadline
-        self._selected: dict[Step, float] = {}  # likewise, until the station answers
+        self._outbox = asyncio.Queue[tuple[TapCommand, float]]()  # each with its deadline
+        self._selected: dict[TapCommand, float] = {}  # likewise, until the station answers
         self._answering_until_s = -math.inf
         self._logged: set[type[Exception]] = set()
 
@@ -47,7 +47,7 @@ class Client:
         """It is sent soon or never: a new link starts with nothing to send."""
         self.failures.pop(address, None)
         until_s = self._clock.monotonic() + min(COMMAND_S, self._settings.step_s)
-        self._outbox.put_nowait((Step(address, higher, self._settings.select), until_s))
+        self._outbox.put_nowait((TapCommand(address, higher, self._settings.select), until_s))
 
     async def run(self) -> None:
         while True:

@@ -20,7 +20,7 @@ class Value(NamedTuple):
     event_ts: float | None = None  # of a change, by the station's clock
 
 
-class Step(NamedTuple):
+class TapCommand(NamedTuple):
     address: int
     higher: bool
     select: bool
@@ -62,13 +62,13 @@ def value_of(message: Any, zone: dt.tzinfo) -> Value | None:
     return Value(message.io_address, number if good else None, event_ts)
 
 
-def step_of(message: Any) -> Step | None:
+def step_of(message: Any) -> TapCommand | None:
     """What a step command or a double command says to a tap."""
     hat, command = library(), message.command
     if not isinstance(command, hat.RegulatingCommand | hat.DoubleCommand):
         return None
     higher = {"HIGHER": True, "ON": True, "LOWER": False, "OFF": False}.get(command.value.name)
-    return None if higher is None else Step(message.io_address, higher, command.select)
+    return None if higher is None else TapCommand(message.io_address, higher, command.select)
 
 
 def interrogation(station: int) -> Any:
@@ -77,7 +77,7 @@ def interrogation(station: int) -> Any:
     return hat.InterrogationMsg(False, 0, station, STATION_INTERROGATION, False, activation)
 
 
-def step_command(step: Step, settings: ScadaSettings, ts: float) -> Any:
+def step_command(step: TapCommand, settings: ScadaSettings, ts: float) -> Any:
     hat, kind = library(), settings.command_type
     if kind in (46, 59):
         command = hat.DoubleCommand(hat.DoubleValue["ON" if step.higher else "OFF"], step.select, 0)

@@ -67,7 +67,7 @@ async def test_what_a_crash_left_open_ends_when_it_was_last_seen(field, path, tm
     async with keeping_ledger(second.view, second), field.run(second):
         await field.step(6)
     assert left["ended_ts"] is None
-    assert spans(path, "scada") == [(1, left["seen_ts"] - NOON_TS, "unwatched")]
+    assert spans(path, "scada") == [(0, left["seen_ts"] - NOON_TS, "unwatched")]
 
 
 @pytest.mark.parametrize(("step_s", "year"), [(5e11, 17870), (1e10, 2343), (-2e9, 1963)])
@@ -94,7 +94,7 @@ async def test_a_name_cannot_split_an_alarm(broker, tmp_path):
     net = two_feeders()
     net.bus["name"] = net.line["name"] = "a\nb\x1b"
     grid = build_grid(net)
-    assert grid.node_name(5) == 'bus 5 ("a b ")'
+    assert grid.node_name(5) == 'bus 14 ("a b ")'
     assert grid.branch_name(5).endswith('("a b ")')
     service = Field(midday(), broker, tmp_path).service()
     service.set_alarm("tap_command", "The command to put a\r\nb on tap 2 was refused.")

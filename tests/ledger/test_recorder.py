@@ -69,7 +69,8 @@ async def test_a_write_that_is_under_way_at_the_stop_is_counted(field, path, mon
         await field.step()
         await until(begun.is_set)
         assert not service.view.alarms  # whose end would be a last write, with a new total
-        monkeypatch.setattr(recorder.alarms, "close", released.set)
+        take = recorder._take  # Its next call is the last write's.
+        monkeypatch.setattr(recorder, "_take", lambda: released.set() or take())
     assert recorder.paid_today == pytest.approx(settle(path).summary["payment"])
 
 

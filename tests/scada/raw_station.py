@@ -17,7 +17,7 @@ def table(*points, **more):
     return ScadaSettings(address=f"127.0.0.1:{free_port()}", station=7, points=points, **more)
 
 
-class Request(NamedTuple):
+class Asdu(NamedTuple):
     kind: int
     address: int
     body: bytes
@@ -70,4 +70,4 @@ class RawStation:
                 elif not frame[0] & 1:
                     self._received += 1
                     address = int.from_bytes(frame[10:13], "little")
-                    self.requests.append(Request(frame[4], address, frame[13:]))
+                    self.requests.append(Asdu(frame[4], address, frame[13:]))

@@ -23,8 +23,11 @@ OF_THE_INVERTERS = {"alpha_min", "alpha_max", "available_kw", "p_kw", "q_kvar"}
 async def test_with_every_inverter_unreachable(broker, tmp_path, meter_too):
     field = Field(midday(), broker, tmp_path)
     service, grid, announced = field.service(), field.trial.grid, {}
-    service.view.tick_observers.append(Discovery(service.view, service.link.retain))
-    service.link.retain = lambda topic, config: announced.update({topic.split("/")[-2]: config})
+    service.view.tick_observers.append(
+        Discovery(
+            service.view, lambda topic, config: announced.update({topic.split("/")[-2]: config})
+        )
+    )
     async with (
         keeping_ledger(service.view, service),
         client_of(service) as client,
