@@ -16,6 +16,15 @@ import msgspec.inspect
 from protocol.errors import InputError
 from protocol.topics import NAME_PATTERN, NAME_RULE
 
+MAX_BYTES = 8 * 2**20
+DEEPEST = 32  # brackets, and the dots of a key
+
+_TEXT_OR_MARK = re.compile(
+    r'''"""(?:[^\\]|\\.)*?(?:"{3,5}|\\?\Z)|"(?:[^"\\\n]|\\.)*+"?'''
+    r"""|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*|[][{}.,\n]""",
+    re.DOTALL,
+)
+
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 NonNegative = Annotated[float, msgspec.Meta(ge=0)]
 Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
@@ -40,9 +49,12 @@ def load_settings(path: Path, kind: type[S]) -> S:
     """Read and check a settings file. Relative paths in it start from its own folder."""
 
     def resolve(wanted: type, value: object) -> Path:
-        if wanted is not Path or not isinstance(value, str) or not value:
+        if wanted is not Path or not isinstance(value, str) or not value or "\0" in value:
             raise TypeError("Expected a path in quotes")
-        return path.parent / Path(value).expanduser()
+        try:
+            return path.parent / Path(value).expanduser()
+        except RuntimeError:
+            raise ValueError("There is no such user's home. Write the path in full") from None
 
     table = _read_toml(path)
     for key, value in _leaves(table, ""):
@@ -82,18 +94,39 @@ def explain(error: msgspec.ValidationError, kind: type[Section]) -> str:
 
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path and its rights.") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path}: over {MAX_BYTES >> 20} MiB. Check that it is the right file.")
     utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = raw.decode("utf-16" if utf16 else "utf-8-sig")
+        _check_nesting(path, text)
         return tomllib.loads(text)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:  # of syntax, or a number of thousands of digits
         raise InputError(f"{path}: {error}. {_syntax_remedy(text, str(error))}") from None
+
+
+def _check_nesting(path: Path, text: str) -> None:
+    """tomllib has no limit: it recurses into brackets, and a long key costs it gigabytes."""
+    line, depth, opened = 1, 0, [0]
+    for token in _TEXT_OR_MARK.finditer(text):
+        mark = token[0]
+        depth += mark in ("[", "{", ".")
+        if depth > DEEPEST:
+            raise InputError(f"{path}, line {line}: nested over {DEEPEST} deep. Correct that line.")
+        if mark in ("[", "{"):
+            opened.append(depth)
+        elif mark in ("]", "}") and opened[1:]:
+            depth = opened.pop() - 1
+        elif mark in (",", "\n"):
+            depth = opened[-1]
+        line += mark.count("\n")
 
 
 def _syntax_remedy(text: str, problem: str) -> str:

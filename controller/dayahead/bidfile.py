@@ -3,14 +3,12 @@
 import csv
 import io
 import math
-import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from controller.files import write_atomically
 from controller.settings.bid import ImbalanceRule
@@ -58,8 +56,12 @@ def read_schedule(
         )
     ts = table.times("start")
     slots, order = slots_of(table, ts)
-    if table.has("end") and len(table) > 1:
-        _check_ends(table, ts + slots.length_s)
+    if table.has("end") and table.filled("end").all():
+        table.require(
+            np.asarray(table.lengths_s() == slots.length_s),
+            "end",
+            "which is not where the next slot starts. Give a row for every slot.",
+        )
     price = _optional(table, "clearing_price" if table.has("clearing_price") else "price")
     surplus, shortfall = _optional(table, "surplus_price"), _optional(table, "shortfall_price")
     schedule = (
@@ -158,16 +160,6 @@ def _check_whole(table: Table) -> None:
         raise table.error(
             len(table) - 1,
             f"the bid is cut short here. Copy it again, or if this row is the last, {remedy}.",
-        )
-
-
-def _check_ends(table: Table, due_ts: NDArray[np.float64]) -> None:
-    # Without an offset, an end may fall in the hour that the clocks skip or repeat.
-    if all(re.search(r":\d\d[\d.]* ?(Z|[+-]\d[\d:]*)$", str(cell)) for cell in table.cells("end")):
-        table.require(
-            table.times("end") == due_ts,
-            "end",
-            "which is not where the next slot starts. Give a row for every slot.",
         )
 
 

@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from controller.arrays import Complexes, Flags, Floats, Indices, Records
-from controller.grid import cases, from_opendss, from_pandapower
+from controller.grid import cases, from_opendss
 from controller.grid.contents import Contents
 from controller.grid.devices import SUN, Device, legs_of
 from controller.grid.equipment import at_ports, equip
@@ -23,6 +23,7 @@ from controller.grid.model import Model
 from controller.grid.voltage_limits import voltage_limits
 from controller.settings.network import Changes
 from protocol.errors import InputError
+from runtime.isolation import Stopped
 
 log = logging.getLogger(__name__)
 
@@ -174,10 +175,12 @@ def read_grid(source: Path | str, changes: Changes | None = None) -> Grid:
     elif from_opendss.recognises(path):
         net = from_opendss.read_script(path)
     else:
+        from controller.grid import from_pandapower  # It takes seconds, which OpenDSS is spared.
+
         net = from_pandapower.read_network(path)
     try:
         return _equipped(path.name, net, *_to_model(net, changes), changes)
-    except from_opendss.ScriptError:
+    except (from_opendss.ScriptError, Stopped):
         raise
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -198,9 +201,11 @@ def steerable(grid: Grid, source: Path | str) -> Grid:
 
 
 def _to_model(net: Network, changes: Changes) -> tuple[Model, Contents]:
-    reader = from_opendss if isinstance(net, from_opendss.Script) else from_pandapower
-    model, contents = reader.to_model(net, changes)
-    return model, contents
+    if isinstance(net, from_opendss.Script):
+        return from_opendss.to_model(net, changes)
+    from controller.grid import from_pandapower
+
+    return from_pandapower.to_model(net, changes)
 
 
 def _equipped(name: str, net: Network, model: Model, contents: Contents, changes: Changes) -> Grid:

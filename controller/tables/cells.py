@@ -8,7 +8,6 @@ from typing import TypeAlias
 from protocol.errors import InputError
 
 MAX_FILE_BYTES = 64 * 2**20
-MAX_UNPACKED_BYTES = 256 * 2**20  # of a workbook, which is a zip archive
 MAX_ROWS = 1_000_000
 MAX_CELLS = 20_000_000
 

@@ -8,6 +8,7 @@ from html.parser import HTMLParser
 from typing import Any, TypeAlias
 from xml.etree.ElementTree import Element, ParseError
 
+import numpy as np
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
@@ -19,6 +20,11 @@ Unpack: TypeAlias = Callable[[str, Any], Rows | None]
 """From a file's name and its JSON value or XML root to a header and rows, if it knows the shape."""
 
 MAX_ELEMENTS = 4 * MAX_ROWS  # A row takes a few, and each costs far more memory than a cell.
+DEEPEST = 100
+
+_JSON_TEXT = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
+_NO_BRACKET = bytes(set(range(256)) - set(b"[{]}"))
 
 
 def is_document(text: str) -> bool:
@@ -27,7 +33,7 @@ def is_document(text: str) -> bool:
 
 def rows(name: str, text: str, unpack: Unpack | None) -> Rows:
     text = text.lstrip()
-    if text.count("<") > 2 * MAX_ELEMENTS or text.count("{") + text.count("[") > MAX_ELEMENTS:
+    if text.count("<") > 2 * MAX_ELEMENTS:
         raise too_large(name, f"{MAX_ROWS:,} rows")
     if re.search(r"<(html|table)[\s>]", text[:2000], re.IGNORECASE):
         return _HtmlTable(text).rows
@@ -39,6 +45,18 @@ def rows(name: str, text: str, unpack: Unpack | None) -> Rows:
             "read in this place. Check that it is the right file, or save its table as CSV."
         )
     return found
+
+
+def check_json(name: object, text: str) -> None:
+    """Refuse what would take gigabytes to parse, or more stack than there is."""
+    if text.count("{") + text.count("[") > MAX_ELEMENTS or text.count(",") > MAX_CELLS:
+        raise InputError(
+            f"{name}: larger than the limit of {MAX_CELLS:,} values, or {MAX_ELEMENTS:,} lists and "
+            "objects. Save only what is needed."
+        )
+    steps = _JSON_TEXT.sub("", text).encode(errors="replace").translate(_STEPS, _NO_BRACKET)
+    if np.frombuffer(steps, np.int8).cumsum(dtype=np.int32).max(initial=0) > DEEPEST:
+        raise InputError(f"{name}: nested over {DEEPEST} deep. Check that it is the right file.")
 
 
 def _xml(name: str, text: str) -> Element:
@@ -57,11 +75,10 @@ def _xml(name: str, text: str) -> Element:
 
 
 def _json(name: str, text: str) -> Any:
-    if text.count(",") > MAX_CELLS:
-        raise too_large(name, f"{MAX_CELLS:,} cells")
+    check_json(name, text)
     try:
         return json.loads(text)
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         raise InputError(f"{name}: the JSON is damaged ({error}). Download it again.") from None
 
 

@@ -21,6 +21,7 @@ from controller.tables.cells import (
 from controller.tables.encodings import decode
 from controller.tables.options import DEFAULT_OPTIONS, FileOptions, TableOptions
 from protocol.errors import InputError
+from runtime.isolation import isolated
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -67,7 +68,7 @@ def load_sheet(
         return _collect(f"the {role.replace('_', ' ')} data frame", _frame_rows(source), aim)
     name, raw = str(source), _read_bytes(Path(source))
     if raw.startswith(workbook.SIGNATURES):
-        return _collect(name, enumerate(workbook.workbook_rows(name, raw), 1), aim)
+        return isolated(name, workbook.LIBRARY, ["openpyxl"], _workbook_sheet, name, raw, aim)
     text = decode(name, raw, aim.encoding or options.encoding)
     if documents.is_document(text):
         rows = ([as_cell(value) for value in row] for row in documents.rows(name, text, unpack))
@@ -76,6 +77,10 @@ def load_sheet(
     text = text[stated.end() :] if stated else text
     separator = stated[1] if stated else _separator(text)
     return _collect(name, _text_rows(name, text, separator), aim, separator)
+
+
+def _workbook_sheet(name: str, raw: bytes, aim: FileOptions) -> Sheet:
+    return _collect(name, enumerate(workbook.workbook_rows(name, raw), 1), aim)
 
 
 def _read_bytes(path: Path) -> bytes:

@@ -17,13 +17,14 @@ from controller.tables.sheet import Sheet
 from controller.tables.times import (
     Blame,
     clock_shift,
+    date_order,
     longest_slot_s,
     parse_moments,
     split_interval,
     to_timestamps,
 )
 
-_HOUR = dt.timedelta(hours=1)
+_HOUR, _MINUTE = dt.timedelta(hours=1), dt.timedelta(minutes=1)
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d")
 _TIMES_OF_DAY = re.compile(r"(\d\d?)(:\d\d)?\s*[-–—]\s*(\d\d?)(:\d\d)?")
 
@@ -37,6 +38,7 @@ class Stamps:
     length_s: float | None  # of every row, if the file gives only their ends
     timezone: str | None
     zone_is_known: bool  # from the file itself
+    date_order: str
 
     def pick(self, rows: list[int]) -> "Stamps":
         ends = [self.ends[row] for row in rows] if self.ends else None
@@ -48,13 +50,28 @@ class Stamps:
     def lengths_s(self, blame: Blame) -> Floats | None:
         if self.ends is None:
             return np.full(len(self.starts), self.length_s) if self.length_s else None
-        # No slot is over an hour, so the minutes tell, whatever the clocks do between the two.
+        dayless = [_TIME_OF_DAY.match(str(end)) is not None for end in self.ends]
         texts = [
-            end if _TIME_OF_DAY.match(str(end)) is None else f"2000-1-1 {end}" for end in self.ends
+            f"2000-1-1 {end}" if bare else end for end, bare in zip(self.ends, dayless, strict=True)
         ]
-        ends = parse_moments(texts, "dmy", blame)
-        minutes = [end.minute - start.minute for start, end in zip(self.starts, ends, strict=True)]
-        return np.array([60.0 * (each % 60 or 60) for each in minutes])
+        ends = parse_moments(texts, self.date_order, blame)
+        minutes = np.array(list(map(self._minutes, self.starts, ends, dayless)))
+        for row in np.flatnonzero((minutes <= 0) | (minutes > 60))[:1].tolist():
+            raise blame(
+                row,
+                f"it ends at {self.ends[row]}, which is not within an hour after its start. "
+                "Correct the end, or give a row for every slot.",
+            )
+        return 60.0 * minutes
+
+    def _minutes(self, start: dt.datetime, end: dt.datetime, dayless: bool) -> int:
+        if start.tzinfo and end.tzinfo and not dayless:
+            return (end - start) // _MINUTE
+        zone, start = ZoneInfo(self.timezone or "UTC"), start.replace(tzinfo=None)
+        minutes = (end.replace(tzinfo=None) - start) // _MINUTE
+        if zone.utcoffset(start - 12 * _HOUR) != zone.utcoffset(start + 12 * _HOUR):
+            return minutes % 60 or 60  # The clocks change, so only the minutes tell.
+        return minutes % (24 * 60) if dayless else minutes
 
     def repeated(self) -> Flags:
         zone = ZoneInfo(self.timezone or "UTC")
@@ -78,7 +95,8 @@ def read_stamps(body: Sheet, header: HeaderRow, name: str, options: TableOptions
     if day_at is not None:
         days = parse_moments(body.column(day_at), options.date_order, body.error)
         cells = [f"{day.date()} {cell or '?'}" for day, cell in zip(days, cells, strict=True)]
-    moments = parse_moments(cells, options.date_order, body.error)
+    order = date_order(cells, options.date_order, body.error)
+    moments = parse_moments(cells, order, body.error)
 
     named, beyond_doubt = named_zone(heading)
     timezone = body.aim.timezone or (named if beyond_doubt else options.timezone or named)
@@ -90,7 +108,7 @@ def read_stamps(body: Sheet, header: HeaderRow, name: str, options: TableOptions
         ends = body.column(others[0])
     if timezone and header.positions("repeated"):
         moments = _unfolded(moments, body.column(header.position("repeated")), ZoneInfo(timezone))
-    return Stamps(moments, ends, length_s, timezone, zone_is_known=timezone == named)
+    return Stamps(moments, ends, length_s, timezone, timezone == named, order)
 
 
 def _time_columns(body: Sheet, header: HeaderRow, name: str) -> tuple[int, int | None]:

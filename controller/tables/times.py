@@ -70,7 +70,7 @@ def clock_shift(moment: dt.datetime, zone: ZoneInfo) -> float:
 def parse_moments(cells: Sequence[Cell], order: str | None, blame: Blame) -> list[dt.datetime]:
     """Each cell's date and time, with its offset if it has one."""
     distinct = dict.fromkeys(cells)
-    order = _date_order(cells, order, blame)
+    order = date_order(cells, order, blame)
     moments = {}
     for cell in distinct:
         try:
@@ -130,7 +130,7 @@ def _match(cell: str) -> re.Match[str] | None:
     return _STAMP.fullmatch(cell.lower())
 
 
-def _date_order(cells: Sequence[Cell], stated: str | None, blame: Blame) -> str:
+def date_order(cells: Sequence[Cell], stated: str | None, blame: Blame) -> str:
     """Whether 01/02/2026 has the day first, judging by the other dates of its column."""
     doubtful = None
     for cell in dict.fromkeys(cells):

@@ -104,6 +104,8 @@ def named_profile(settings: DeviceSettings) -> DeviceProfile | None:
     """The profile that the settings ask for, if they do."""
     if path := settings.profile_file:
         profile = load_settings(path, DeviceProfile)
+        if profile == DeviceProfile():
+            raise InputError(f"{path}: it sets nothing. Fill it in, or give the profile `sunspec`.")
         if profile.like is not None and profile.like not in built_in():
             raise InputError(
                 f"{path}: `like` is {profile.like!r}. Choose one of {', '.join(built_in())}."

@@ -15,7 +15,7 @@ from controller.grid.taps import stored_positions
 from protocol.errors import InputError
 from simulator.devices import Battery, Device, Hybrid, Inverter, Meter
 from simulator.inputs.scenario import Imperfections
-from simulator.plant.opendss import OpenDss
+from simulator.plant.opendss import IsolatedOpenDss
 from simulator.plant.own_flow import OwnFlow
 from simulator.plant.physics import Physics, Solution
 
@@ -100,7 +100,7 @@ class Plant:
         self._loads = np.array(
             [load_of.get(name, -1) for name in grid.contents.loads.names], dtype=np.int64
         )
-        kind = OpenDss if isinstance(grid.net, Script) else OwnFlow
+        kind = IsolatedOpenDss if isinstance(grid.net, Script) else OwnFlow
         self.physics: Physics = kind(grid, regulating=self.regulating)
         self.v_pu: Floats = np.ones(len(grid.load_mva))
         self.taps = stored_positions(grid.model.tap_changers)

@@ -3,6 +3,7 @@
 It shares no equation with the controller. Of our model it takes only which conductors make a port.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,27 @@ from controller.arrays import Complexes, Floats
 from controller.grid.flow.circuit import GROUND
 from controller.grid.from_opendss import open_circuit
 from controller.grid.from_opendss.elements import INVERTERS
-from controller.grid.from_opendss.engine import each, select
+from controller.grid.from_opendss.engine import each, new_child, select
+from controller.grid.from_opendss.syntax import written
 from controller.grid.meters import MeteredBranch
 from controller.grid.network import Grid
 from simulator.plant.physics import Solution
+
+
+class IsolatedOpenDss:
+    """`OpenDss` in a child process, so that its crash is an error like any other."""
+
+    def __init__(self, grid: Grid, *, regulating: bool) -> None:
+        self._child = new_child(grid.net.files[0], __name__)
+        self._child.keep(partial(OpenDss, grid, regulating=regulating))
+
+    def solve(
+        self, injection_mva: Complexes, load_share: float | Floats, dt_s: float
+    ) -> Solution | None:
+        return self._child.call(OpenDss.solve, injection_mva, load_share, dt_s)
+
+    def move_tap(self, tap: int, step: int) -> None:
+        self._child.call(OpenDss.move_tap, tap, step)
 
 
 class OpenDss:
@@ -119,9 +137,9 @@ class OpenDss:
         port, conductors = self._grid.circuit.ports[number], self._grid.model.conductors
         plus, base_kv = conductors[port["plus"]]
         minus = "0" if port["minus"] == GROUND else conductors[port["minus"]][0].rpartition(".")[2]
-        name = f"feederflex-{number}"
+        name, bus = f"feederflex-{number}", written(f"{plus}.{minus}")
         self.dss.Text.Command(
-            f'new generator.{name} phases=1 bus1="{plus}.{minus}" kv={base_kv / port["scale"]} '
+            f"new generator.{name} phases=1 bus1={bus} kv={base_kv / port['scale']} "
             "kw=0 kvar=0 model=1 status=fixed vminpu=0.3 vmaxpu=3"
         )
         return self._index(self.dss.Generators, name)

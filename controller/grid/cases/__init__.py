@@ -5,8 +5,6 @@ from typing import Any
 
 import msgspec
 
-from controller.grid.cases.european_lv import european_lv
-from controller.grid.cases.ieee37 import ieee37
 from controller.grid.from_opendss import read_script
 from controller.settings.network import Changes
 
@@ -19,4 +17,7 @@ def load(name: str, changes: Changes) -> tuple[Any, Changes]:
         changes = msgspec.structs.replace(changes, add_pv=PV_RATIOS.get(name))
     if name == "regulated":
         return read_script(Path(__file__).with_name("regulated.dss")), changes
+    from controller.grid.cases.european_lv import european_lv
+    from controller.grid.cases.ieee37 import ieee37
+
     return european_lv() if name == "european-lv" else ieee37(), changes

@@ -1,12 +1,18 @@
-"""OpenDSS itself: a private instance that holds one circuit, and can start no program."""
+"""OpenDSS itself: a private instance that holds one circuit, and can start no program.
 
+It can crash on a circuit, and not each time. So it runs only in a child from `new_child`.
+"""
+
+import importlib.util
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from controller.grid.from_opendss.syntax import written
 from protocol.errors import InputError
+from runtime.isolation import Child, working_on
 
 Engine = Any
 """An instance of `opendssdirect`."""
@@ -27,8 +33,12 @@ class ScriptLine(NamedTuple):
     path: Path
     line: int
 
+    @property
+    def place(self) -> str:
+        return f"{self.path}, line {self.line}" if self.line else str(self.path)
+
     def fault(self, problem: str) -> ScriptError:
-        return ScriptError(f"{self.path}, line {self.line}: {problem}")
+        return ScriptError(f"{self.place}: {problem}")
 
 
 @dataclass
@@ -41,13 +51,18 @@ class Script:
     notes: list[str] = field(default_factory=list)
 
 
-def new_engine() -> Engine:
-    try:
-        import opendssdirect
-    except ImportError:
+def new_child(master: Path, module: str) -> Child:
+    """A process in which that module's functions can use OpenDSS."""
+    if not importlib.util.find_spec("opendssdirect"):
         raise InputError(
             "An OpenDSS circuit needs the extra `opendss`. Run `pip install 'feederflex[opendss]'`."
-        ) from None
+        )
+    return Child(master, "OpenDSS", ["opendssdirect", module])
+
+
+def new_engine() -> Engine:
+    import opendssdirect
+
     opendssdirect.Basic.AllowChangeDir(False)  # or a new instance would move this process
     dss = opendssdirect.NewContext()
     for allow in (dss.Basic.AllowDOScmd, dss.Basic.AllowEditor, dss.Basic.AllowForms):
@@ -56,6 +71,7 @@ def new_engine() -> Engine:
 
 
 def carry_out(dss: Engine, command: ScriptLine) -> None:
+    working_on(command.place)
     try:
         dss.Text.Command(command.text)
     except dss.DSSException as error:
@@ -73,15 +89,16 @@ def open_circuit(script: Script, switches: Sequence[tuple[str, bool]] = ()) -> E
     dss = new_engine()
     for command in script.commands:
         carry_out(dss, command)
+    working_on("")
     try:
         dss.Text.Command("set mode=snapshot controlmode=off maxiterations=100 tolerance=1e-7")
         for kind in IDLE_CONTROLS:
             dss.Text.Command(f"batchedit {kind}..* enabled=no")
         for name, closed in switches:
-            element = find_element(dss, name)
-            dss.Text.Command(f'edit "{element}" enabled=yes')
+            element = written(find_element(dss, name))
+            dss.Text.Command(f"edit {element} enabled=yes")
             for terminal in (1, 2):
-                dss.Text.Command(f'{"close" if closed else "open"} "{element}" {terminal}')
+                dss.Text.Command(f"{'close' if closed else 'open'} {element} {terminal}")
         dss.Text.Command("makebuslist")
         if not all(_base_kv(dss, bus) for bus in dss.Circuit.AllBusNames()):
             _find_bases(dss)
@@ -142,4 +159,4 @@ def _find_bases(dss: Engine) -> None:
     dss.Text.Command(f"set voltagebases={sorted(levels)}")
     dss.Text.Command("calcvoltagebases")
     for bus, kv in known.items():
-        dss.Text.Command(f'setkvbase bus="{bus}" kvln={kv}')
+        dss.Text.Command(f"setkvbase bus={written(bus)} kvln={kv}")

@@ -1,10 +1,12 @@
 """Reading a user's OpenDSS files, and keeping only what builds the circuit.
 
 Scripts also run studies, write reports, open editors and load libraries. So no line reaches OpenDSS
-as it was written: each is parsed, and only known commands and harmless properties are written out.
+as it was written: each is parsed, and only known commands and harmless properties are written out,
+with names from OpenDSS's own lists and with values that have been through `written`.
 """
 
 import contextlib
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,14 +16,24 @@ from controller.grid.from_opendss.engine import (
     ScriptError,
     ScriptLine,
     carry_out,
+    new_child,
     new_engine,
 )
-from controller.grid.from_opendss.syntax import Parameter, find_file, lines, parameters, spelt_out
+from controller.grid.from_opendss.files import BINARY, Files, find_file
+from controller.grid.from_opendss.syntax import Parameter, parameters, spelt_out, written
+from protocol.errors import InputError
 
-MAX_BYTES = 500_000_000
 DEEPEST = 32
+MAX_POINTS = 2_000_000
+MAX_VARIABLE = 100_000  # characters that variables may add to a value
 
-_AS_WRITTEN = {
+# OpenDSS allocates by these without a look.
+_COUNTS = {
+    "phases": (1, 100), "nphases": (1, 100), "nconds": (1, 100), "windings": (2, 100),
+    "numsteps": (1, 1000), "seasons": (0, 1000), "shots": (0, 1000), "numharm": (0, 1000),
+    "nvariables": (0, 1000), "npts": (0, MAX_POINTS),
+}  # fmt: skip
+_KEPT = {
     "enable", "disable", "open", "close", "calcvoltagebases", "setkvbase", "makebuslist",
     "reprocessbuses", "setbusxy", "setloadandgenkv",
 }  # fmt: skip
@@ -37,18 +49,32 @@ _OPTIONS = {
 }  # fmt: skip
 _RECORDERS = {"monitor", "energymeter", "sensor", "fault"}
 _LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
-_FILES = {"csvfile", "sngfile", "dblfile", "pqcsvfile"}
-_SILENCED = {"debugtrace", "eventlog", "memorymapping"}
+_SILENCED = {
+    "debugtrace", "eventlog", "memorymapping", "userdata", "shaftdata", "dynadata", "expression",
+}  # fmt: skip
 _SHAPES = {"loadshape", "tshape", "priceshape"}  # whose `action` may save a file
+_FILES = {"csvfile", "pqcsvfile", *BINARY}
+_COLUMNS = {  # the arrays that such a file fills
+    "loadshape": ["mult"], "tshape": ["temp"], "priceshape": ["price"],
+    "growthshape": ["year", "mult"], "xycurve": ["xarray", "yarray"],
+    "spectrum": ["harmonic", "%mag", "angle"],
+}  # fmt: skip
 
 
 def read_script(master: Path) -> Script:
-    reader = _Reader()
+    return new_child(master, __name__).call(_read_script, master)
+
+
+def _read_script(master: Path) -> Script:
+    reader = _Reader(master)
     try:
         reader.read(master, [])
+    except ScriptError:
+        raise
+    except InputError as error:
+        raise reader.at.fault(str(error)) from None
     except OSError as error:
-        place = error.filename or master
-        raise ScriptError(f"{place}: {error.strerror}. Check the path and its rights.") from None
+        raise reader.at.fault(f"{error.strerror}. Check the path and its rights.") from None
     if not reader.dss.Basic.NumCircuits():
         raise ScriptError(f"{master}: it has no `New Circuit`. Give the circuit's master file.")
     return reader.script
@@ -57,29 +83,32 @@ def read_script(master: Path) -> Script:
 class _Reader:
     """It carries each command out as it goes, since OpenDSS alone knows the properties' names."""
 
-    def __init__(self) -> None:
-        self.dss, self.script = new_engine(), Script()
+    def __init__(self, master: Path) -> None:
+        self._files = Files(master.parent)
+        self.dss, self.script = new_engine(), Script(self._files.paths)
+        self.at = ScriptLine("", master, 0)
         executive = self.dss.Executive
         self._verbs = [executive.Command(n + 1).lower() for n in range(executive.NumCommands())]
         self._options = [executive.Option(n + 1).lower() for n in range(executive.NumOptions())]
         self._classes = {"circuit", *(name.lower() for name in self.dss.Basic.Classes())}
+        self._scratch = new_engine()  # for asking which properties a class has
+        self._scratch.Text.Command("new circuit.scratch")
         self._properties: dict[str, list[str]] = {}
         self._variables: dict[str, str] = {}
         self._object = ""  # what `~` goes on editing
-        self._folder = Path()
-        self._at = ScriptLine("", Path(), 0)
+        self._points: dict[str, int] = {}  # by shape or curve
+        self._timed: dict[str, bool] = {}  # whether a shape's file has a column of hours
 
     def read(self, path: Path, callers: list[Path]) -> None:
-        if path.resolve() in callers or len(callers) > DEEPEST:
-            raise self._at.fault(f"{path.name} redirects to itself. Remove that line.")
-        if path.stat().st_size > MAX_BYTES:
-            raise ScriptError(f"{path}: over {MAX_BYTES // 10**6} MB. Save one feeder in a file.")
-        self.script.files.append(path)
-        self._folder = path.parent
-        for number, line in lines(path.read_bytes()):
-            self._at = ScriptLine("", path, number)
+        if path.resolve() in callers:
+            raise InputError(f"{path.name} redirects to itself. Remove that line.")
+        if len(callers) > DEEPEST:
+            raise InputError(f"it redirects over {DEEPEST} files deep. Do so from the master file.")
+        self._files.folder, callers = path.parent, [*callers, path.resolve()]
+        for number, line in self._files.lines(path):
+            self.at = ScriptLine("", path, number)
             if given := parameters(line):
-                self._take(given, [*callers, path.resolve()])
+                self._take(given, callers)
 
     def _take(self, given: list[Parameter], callers: list[Path]) -> None:
         first, rest = given[0], [self._substituted(each) for each in given[1:]]
@@ -92,18 +121,16 @@ class _Reader:
             return
         verb = spelt_out(first.bare.lower(), self._verbs)
         if verb is None:
-            raise self._at.fault(
-                f"`{first.value[:40]}` is no OpenDSS command. Correct or remove it."
-            )
+            raise InputError(f"`{first.value[:40]}` is no OpenDSS command. Correct or remove it.")
         subject = rest[0].bare if rest else ""
         if verb in ("new", "edit", "batchedit", "select"):
             self._edit("edit" if verb == "select" else verb, subject, rest[1:] * (verb != "select"))
         elif verb in ("more", "m", "~"):
             self._edit("edit", self._object, rest)
         elif verb in ("redirect", "compile"):
-            folder = self._folder
-            self.read(self._find(subject, ".dss"), callers)
-            self._folder = folder if verb == "redirect" else self._folder
+            folder = self._files.folder
+            self.read(self._files.find(subject, ".dss"), callers)
+            self._files.folder = folder if verb == "redirect" else self._files.folder
         elif verb in ("set", "solve"):
             self._set(rest)
         elif verb in ("buscoords", "latlongcoords"):
@@ -111,10 +138,10 @@ class _Reader:
         elif verb == "var":
             self._variables |= {each.name: each.value for each in rest}
         elif verb == "cd":
-            self._folder = find_file(self._folder, subject) or self._folder
+            self._files.move_to(subject)
         elif verb in ("clear", "clearall"):
             self._emit("clear")
-        elif verb in _AS_WRITTEN and subject.lower().partition(".")[0] not in _RECORDERS:
+        elif verb in _KEPT and subject.lower().partition(".")[0] not in _RECORDERS:
             self._emit(verb, *map(_written, rest))
         elif verb in _RESHAPING:
             self._note(f"`{verb}` is not carried out. Save the circuit after it, and give that.")
@@ -122,15 +149,15 @@ class _Reader:
     def _edit(self, verb: str, target: str, edits: list[Parameter]) -> None:
         kind, _, name = target.lower().partition(".")
         if kind not in self._classes or not name or '"' in name:
-            raise self._at.fault(f"`{target}` is no OpenDSS object. Write it like Line.name.")
+            raise InputError(f"`{target}` is no OpenDSS object. Write it like Line.name.")
         self._object = "vsource.source" if kind == "circuit" else f"{kind}.{name}"
         if kind in _RECORDERS:
             return
         if kind == "circuit":
             if verb == "new":
-                self._emit(f'new "circuit.{name}"')
+                self._emit("new", written(f"circuit.{name}"))
             verb, kind = "edit", "vsource"
-        subject = f'"{self._object}"' if verb != "batchedit" else f'"{target}"'
+        subject = written(target if verb == "batchedit" else self._object)
         self._emit(verb, subject, *self._vetted(kind, edits))
 
     def _vetted(self, kind: str, edits: list[Parameter]) -> Iterator[str]:
@@ -139,24 +166,51 @@ class _Reader:
             name = spelt_out(edit.name, names) if edit.name else [*names, None][place + 1]
             if name is None:
                 wrong = f"no property `{edit.name}`" if edit.name else "fewer properties"
-                raise self._at.fault(f"a {kind} has {wrong}. Correct or remove it.")
+                raise InputError(f"a {kind} has {wrong}. Correct or remove it.")
             place = names.index(name)
             if name in _LIBRARIES:
                 self._note(f"the library in `{name}` is not loaded; the built-in model is used.")
             elif name in _FILES:
-                yield f'{name}="{self._data_file(edit.bare)}"'
+                yield from self._table_file(kind, name, edit.bare)
             elif name == "action" and kind in _SHAPES:
                 yield from ["action=normalize"] * edit.bare.lower().startswith("n")
+            elif name in _COUNTS:
+                yield f"{name}={self._count(name, edit)}"
             elif name not in _SILENCED:
-                yield f"{name}={self._with_files(edit)}"
-            like = f"{kind}.{edit.bare.lower()}" if name == "like" else None
-            if name in ("normamps", "ratings") or like in self.script.rated:
-                self.script.rated.add(self._object)
+                yield from self._property(name, edit)
+            self._remember(kind, name, edit)
+
+    def _remember(self, kind: str, name: str, edit: Parameter) -> None:
+        like = f"{kind}.{edit.bare.lower()}" if name == "like" else ""
+        if name in ("normamps", "ratings") or like in self.script.rated:
+            self.script.rated.add(self._object)
+        if like in self._points:
+            self._points[self._object] = self._points[like]
+            self._timed[self._object] = self._timed.get(like, False)
+        elif name in ("npts", "numharm"):
+            self._points[self._object] = self._count(name, edit)
+        elif kind in _SHAPES and name.endswith("interval"):
+            self._timed[self._object] = self._number(edit) == 0
+
+    def _count(self, name: str, edit: Parameter) -> int:
+        least, most = _COUNTS[name]
+        if not least <= (count := self._number(edit)) <= most:
+            raise InputError(f"`{name}` is {edit.value[:40]}. Give from {least} to {most:,}.")
+        return round(count)
+
+    def _number(self, given: Parameter) -> float:
+        """It may be a sum in reverse Polish notation, like `(24 60 *)`."""
+        with contextlib.suppress(ValueError):
+            return float(given.bare)
+        with contextlib.suppress(self.dss.DSSException):
+            self.dss.Parser.CmdString(written(given.bare))
+            self.dss.Parser.NextParam()
+            return float(self.dss.Parser.DblValue())
+        return math.nan
 
     def _property_names(self, kind: str) -> list[str]:
         if kind not in self._properties:
-            scratch = new_engine()
-            scratch.Text.Command("new circuit.scratch")
+            scratch = self._scratch
             with contextlib.suppress(scratch.DSSException):  # A control wants its element.
                 scratch.Text.Command(f"new {kind}.scratch")
             scratch.Basic.SetActiveClass(kind)
@@ -164,57 +218,84 @@ class _Reader:
             self._properties[kind] = [name.lower() for name in scratch.Element.AllPropertyNames()]
         return self._properties[kind]
 
-    def _with_files(self, edit: Parameter) -> str:
-        """An array may come from a file, as in `mult=(file=shape.csv, column=2)`."""
-        if "=" not in edit.bare:
-            return edit.value
-        first, *rest = parameters(edit.bare) or [edit]
-        if first.name != "file" and spelt_out(first.name, ["dblfile", "sngfile"]) is None:
-            return edit.value
-        return f'[{first.name}="{self._data_file(first.bare)}" {" ".join(map(_written, rest))}]'
+    def _property(self, name: str, edit: Parameter) -> Iterator[str]:
+        """An array may come from a file, as in `mult=(file=shape.csv, column=2, header=yes)`."""
+        first, *rest = (parameters(edit.bare) if "=" in edit.bare else []) or [Parameter("", "")]
+        form = spelt_out(first.name, ["file", *BINARY])
+        if form is None:
+            yield f"{name}={written(edit.bare)}"
+            return
+        column, header = 1, False
+        for each in rest:
+            option = spelt_out(each.name or "column", ["column", "header"])
+            if option == "column" and re.fullmatch("[1-9][0-9]{0,5}", each.bare):
+                column = int(each.bare)
+            elif option == "header":
+                header = each.bare.lower().startswith(("y", "t"))
+            else:
+                raise InputError("an array's file takes only `column` and `header`. Correct it.")
+        most = self._points.get(self._object, MAX_POINTS)
+        (values,) = self._files.columns(first.bare, form, [column - 1], most, header=header)
+        yield from self._arrays({name: values}, whole=name in ("mult", "pmult"))
+
+    def _table_file(self, kind: str, form: str, file: str) -> Iterator[str]:
+        timed = self._timed.get(self._object, False)
+        names = ["hour"] * timed + _COLUMNS[kind] + ["qmult"] * (form == "pqcsvfile")
+        most = self._points.get(self._object, MAX_POINTS)
+        columns = self._files.columns(file, form, range(len(names)), most)
+        yield from self._arrays(dict(zip(names, columns, strict=True)), whole=True)
+
+    def _arrays(self, arrays: dict[str, list[float]], *, whole: bool) -> Iterator[str]:
+        """A shape that is `whole` in its file ends where that does."""
+        for name, values in arrays.items():
+            if whole and len(values) < self._points.get(self._object, 0):
+                self._points[self._object] = len(values)
+                yield f"{'numharm' if name == 'harmonic' else 'npts'}={len(values)}"
+            if values:
+                yield f"{name}=[{' '.join(map(repr, values))}]"
 
     def _set(self, options: list[Parameter]) -> None:
+        self._object, editing = "", self._object  # An option's array is no object's.
         for option in options:
             name = spelt_out(option.name, self._options)
             if name in _OPTIONS:
-                self._emit("set", f"{name}={self._with_files(option)}")
+                self._emit("set", *self._property(name, option))
             elif name == "datapath":
-                self._folder = find_file(self._folder, option.bare) or self._folder
+                self._files.move_to(option.bare)
+        self._object = editing
 
-    def _places(self, verb: str, written: str) -> None:
-        if find_file(self._folder, written):
-            self._emit("makebuslist")
-            self._emit(verb, f'"{self._data_file(written)}"')
-        else:
-            self._note(f"`{written}` is not there, so the dashboard has no map.")
-
-    def _data_file(self, written: str) -> Path:
-        self.script.files.append(path := self._find(written))
-        return path.absolute()
-
-    def _find(self, written: str, usual_ending: str = "") -> Path:
-        for name in (written, written + usual_ending):
-            if (path := find_file(self._folder, name)) and path.is_file():
-                return path
-        raise self._at.fault(
-            f"`{written}` is not there. Put it in {self._folder}, or mend the path."
-        )
+    def _places(self, verb: str, file: str) -> None:
+        if not find_file(self._files.folder, file):
+            self._note(f"`{file}` is not there, so the dashboard has no map.")
+            return
+        self._emit("makebuslist")
+        for bus, place in self._files.places(file, set(self.dss.Circuit.AllBusNames())):
+            x, y = place if verb == "buscoords" else reversed(place)
+            self._emit("setbusxy", f"bus={written(bus)} x={x} y={y}")
 
     def _substituted(self, given: Parameter) -> Parameter:
         """OpenDSS never learns the variables, so it cannot expand one into what we refuse."""
         if "@" not in given.value:
             return given
-        value = re.sub(r"@\w+", lambda m: self._variables.get(m[0].lower(), m[0]), given.value)
-        return Parameter(given.name, (parameters(value) or [given])[0].value)
+        parts = re.split(r"(@\w+)", given.value)
+        parts[1::2] = [self._variables.get(name.lower(), name) for name in parts[1::2]]
+        if sum(map(len, parts)) > len(given.value) + MAX_VARIABLE:
+            raise InputError(f"its variables hold over {MAX_VARIABLE:,} characters. Use a file.")
+        value, *more = parameters("".join(parts)) or [given]
+        if more or value.name:
+            raise InputError(f"`{given.value[:40]}` stands for more than one value. Correct it.")
+        return Parameter(given.name, value.value)
 
     def _emit(self, *words: str) -> None:
-        command = self._at._replace(text=" ".join(words))
+        command = self.at._replace(text=" ".join(words))
         carry_out(self.dss, command)
         self.script.commands.append(command)
 
     def _note(self, text: str) -> None:
-        self.script.notes.append(f"{self._at.path.name}, line {self._at.line}: {text}")
+        self.script.notes.append(f"{self.at.path.name}, line {self.at.line}: {text}")
 
 
 def _written(given: Parameter) -> str:
-    return f"{given.name}={given.value}" if given.name else given.value
+    if not re.fullmatch("[a-z]*", given.name):
+        raise InputError(f"that command takes no `{given.name[:40]}`. Correct or remove it.")
+    return f"{given.name}={written(given.bare)}".removeprefix("=")

@@ -1,12 +1,12 @@
-"""The lines of an OpenDSS script, and the files that they name."""
+"""OpenDSS's language: parsing its lines, and writing a value that can be nothing but a value."""
 
 import codecs
 import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from controller.tables.encodings import western_text
+from protocol.errors import InputError
 
 _WORD = r"""
     "[^"]*"? | '[^']*'? | \([^)]*\)? | \[[^\]]*\]? | \{[^}]*\}?
@@ -16,6 +16,9 @@ _PARAMETER = re.compile(
     rf"[\s,]*(?P<first>{_WORD})(?P<equals>\s*=\s*(?P<second>{_WORD})?)?", re.VERBOSE
 )
 _CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
+_PLAIN = re.compile(r"[\w.+-]+", re.ASCII)
+# Even within quotes, `=` can name a file to read, and `@` a variable of OpenDSS's own.
+_ACTIVE = re.compile(r"[=\x00-\x08\x0a-\x1f]|@(?<![\w.-]@)")
 
 
 class Parameter(NamedTuple):
@@ -43,13 +46,32 @@ def parameters(line: str) -> list[Parameter]:
     return found
 
 
-def lines(raw: bytes) -> Iterator[tuple[int, str]]:
-    """Those outside block comments, with their numbers."""
+def written(value: str) -> str:
+    """One value for OpenDSS: a plain word, or else within marks of which it has no closing one.
+
+    All that comes from a user's file passes through here, also a name that OpenDSS gave back.
+    """
+    if _PLAIN.fullmatch(value):
+        return value
+    marks = next((pair for pair in _CLOSERS.items() if pair[1] not in value), None)
+    if (active := _ACTIVE.search(value)) or marks is None:
+        wrong = repr(active[0]) if active else "quotes and brackets"
+        raise InputError(f"{value[:60]!r} is no name, number or array. Remove its {wrong}.")
+    return value.join(marks)
+
+
+def decoded(raw: bytes) -> str:
+    """With plain spaces and line ends."""
     utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = raw.decode("utf-16", "replace") if utf16 else western_text(raw)
+    text = text.rstrip("\x1a").replace("\xa0", " ").replace("\0", " ")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def lines(text: str) -> Iterator[tuple[int, str]]:
+    """Those outside block comments, with their numbers."""
     in_comment = False
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), start=1):
-        line = line.replace("\xa0", " ").strip()
+    for number, line in enumerate(map(str.strip, text.split("\n")), start=1):
         in_comment |= line.startswith("/*")
         if in_comment:
             in_comment = "*/" not in line
@@ -62,14 +84,3 @@ def spelt_out(short: str, names: Sequence[str]) -> str | None:
     if short in names:
         return short
     return next((name for name in names if short and name.startswith(short)), None)
-
-
-def find_file(folder: Path, written: str) -> Path | None:
-    """A file or folder as Windows would find it: in any letter case, and with backslashes."""
-    path = Path("/") if written.startswith("/") else folder
-    for part in re.split(r"[\\/]+", written):
-        if not (path / part).exists():
-            others = sorted(path.iterdir()) if path.is_dir() else []
-            part = next((p.name for p in others if p.name.lower() == part.lower()), part)
-        path = path.parent if part == ".." else path / part
-    return path if path.exists() else None

@@ -20,7 +20,11 @@ from pandapower.convert_format import convert_format
 from pandapower.io_utils import from_dict_of_dfs
 
 from controller.grid.from_pandapower import other_formats
-from protocol.errors import InputError
+from controller.tables.cells import MAX_CELLS
+from controller.tables.documents import check_json
+from controller.tables.workbook import LIBRARY, workbook_frames
+from protocol.errors import FeederflexError, InputError
+from runtime.isolation import isolated
 
 MAX_BYTES = 500_000_000
 _OBJECT_TABLES = ("characteristic", "output_writer", "protection")
@@ -46,7 +50,7 @@ def read_network(path: Path) -> pandapower.pandapowerNet:
         raise InputError(f"{path}: {error.strerror}. Check the path and its rights.") from None
     except UnicodeDecodeError:
         raise InputError(f"{path}: not UTF-8 text. Save it as UTF-8.") from None
-    except InputError:
+    except FeederflexError:
         raise
     except Exception as error:  # pandas, openpyxl and pandapower raise all kinds.
         raise InputError(f"{path}: not a pandapower network ({error}). {_REMEDY}") from None
@@ -67,7 +71,10 @@ def quiet_pandapower() -> Iterator[None]:
 
 
 def _from_json(path: Path) -> pandapower.pandapowerNet:
-    content = json.loads(path.read_bytes(), object_hook=_plain)
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES)  # A device has no size.
+    check_json(path, text := raw.decode(json.detect_encoding(raw)))
+    content = json.loads(text, object_hook=_plain)
     if isinstance(content, dict) and any(
         "node" in (each or ()) for each in (content, content.get("data"))
     ):
@@ -112,8 +119,15 @@ def _plain(item: dict[str, Any]) -> Any:
 
 
 def _table(content: dict[str, Any], types: dict[str, str]) -> pandas.DataFrame:
-    if content.keys() == {"columns", "index", "data"}:
-        table = pandas.DataFrame(content["data"], content["index"], content["columns"], object)
+    split = content.keys() == {"columns", "index", "data"}
+    by_label = (column for column in content.values() if isinstance(column, dict))
+    index, columns = (
+        (content["index"], content["columns"]) if split else (set().union(*by_label), content)
+    )
+    if len(index) * len(columns) > MAX_CELLS:  # pandas would fill in those that are left out.
+        raise ValueError(f"a table has over {MAX_CELLS:,} cells")
+    if split:
+        table = pandas.DataFrame(content["data"], index, columns, object)
     else:
         table = pandas.DataFrame(content)
     table = table.infer_objects()
@@ -126,8 +140,7 @@ def _table(content: dict[str, Any], types: dict[str, str]) -> pandas.DataFrame:
 
 
 def _from_excel(path: Path) -> pandapower.pandapowerNet:
-    sheets = pandas.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
-    sheets = {name: table.dropna(how="all") for name, table in sheets.items()}
+    sheets = isolated(path, LIBRARY, ["openpyxl", "pandas"], workbook_frames, path)
     for name in ("bus", "parameters"):
         if name not in sheets:
             raise ValueError(f"it has no sheet `{name}`")

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pandapower
 
-from protocol.errors import InputError
+from controller.tables.workbook import check_archive
+from protocol.errors import FeederflexError, InputError
+from runtime.isolation import isolated
 
 SUFFIXES = (".m", ".mat", ".zip", ".xml")
 POWER_GRID_MODEL = (
@@ -29,13 +31,21 @@ def convert(path: Path) -> pandapower.pandapowerNet:
         if suffix == ".zip":
             from pandapower.converter.cim.cim2pp.from_cim import from_cim
 
+            with path.open("rb") as file:
+                check_archive(path, file)
             return from_cim([str(path)], ignore_errors=False)
-        from pandapower.converter.matpower import from_mpc
-
-        return from_mpc(str(path))
+        return isolated(path, "the reader of MATPOWER files", [], _from_matpower, path)
+    except FeederflexError:
+        raise
     except Exception as error:  # The converters raise all kinds.
         kind = "CGMES" if suffix == ".zip" else "MATPOWER"
         raise InputError(
             f"{path}: pandapower cannot convert it from {kind} ({error}). Convert it with "
             "`pandapower.converter` and its options, and save that with `to_json`."
         ) from None
+
+
+def _from_matpower(path: Path) -> pandapower.pandapowerNet:
+    from pandapower.converter.matpower import from_mpc
+
+    return from_mpc(str(path))
