@@ -166,7 +166,8 @@ def _work(line: Connection) -> NoReturn:
                 kept += [result] * keep
                 line.send((None if keep else result, None))
             except Exception as error:
-                error.add_note(f"In a child process:\n{traceback.format_exc()}")
+                if not isinstance(error, FeederflexError):
+                    error.add_note(f"In a child process:\n{traceback.format_exc()}")
                 line.send((None, error))
             signal.setitimer(signal.ITIMER_REAL, 0)
     finally:

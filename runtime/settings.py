@@ -20,7 +20,7 @@ MAX_BYTES = 8 * 2**20
 DEEPEST = 32  # brackets, and the dots of a key
 
 _TEXT_OR_MARK = re.compile(
-    r'''"""(?:[^\\]|\\.)*?(?:"{3,5}|\\?\Z)|"(?:[^"\\\n]|\\.)*+"?'''
+    r'''"""(?:[^"\\]|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'''
     r"""|'''.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*|[][{}.,\n]""",
     re.DOTALL,
 )
@@ -60,6 +60,8 @@ def load_settings(path: Path, kind: type[S]) -> S:
     for key, value in _leaves(table, ""):
         if isinstance(value, float) and not math.isfinite(value):
             raise InputError(f"{path}: `{key}` is {value}. Give a finite number.")
+        if isinstance(value, int) and value.bit_length() > 64:
+            raise InputError(f"{path}: `{key}` has more than 64 bits. Give a smaller number.")
     try:
         return msgspec.convert(table, kind, dec_hook=resolve)
     except msgspec.ValidationError as error:

@@ -23,7 +23,7 @@ from tests.circuits import STREET
 from tests.damage import damaged
 
 LENGTH = int(os.environ.get("FEEDERFLEX_FUZZ", "1"))
-MARKS = [*"\"'[](){}=,;.|!~@#\\/:-+ \t\r\n\0ä٣²\ufeff", "//", "/*", '"""', "[" * 2000]
+MARKS = [*"\"'[](){}=,;.|!~@#\\/:-+ \t\r\n\0ä٣²\ufeff", "//", "/*", '"""', "[" * 2000, " " * 20_000]
 NUMBERS = ["0", "-1", "1", "2", "4", "24", "60", "99", "100000", "1e-300", "1e308", "9" * 5000]
 NUMBERS += ["nan", "inf", "0.5", "9999", "0x" + "f" * 5000, '""', "[]", "true"]
 
@@ -44,7 +44,8 @@ Buscoords places.csv
 CIRCUIT_WORDS = [
     " usermodel=m.so ", " action=dblsave ", " act=s ", " like=day ", " debugtrace=yes ", "@kw",
     " file=a.csv ] ", " dblfile=a.csv ", " enabled=no ", " windings=3 ", " conn=delta ", "\n~ ",
-    " switch=yes ", "\nOpen Line.near 1\n", "\nRedirect a.csv\n", "\nBatchEdit Load..* ", "\nClear\n",
+    " switch=yes ", "\nOpen Line.near 1\n", "\nRedirect a.csv\n", "\nBatchEdit Load..* ",
+    "\nClear\n",
 ]  # fmt: skip
 TABLES = [
     "start,end,quantity_mw,price\n2026-06-21T10:00:00Z,2026-06-21T11:00:00Z,1.5,40\n"
@@ -103,14 +104,14 @@ def stamp(random):
 
 def profile(random):
     def read(path):
-        return named_profile(DeviceSettings(name="pv", host="localhost", profile_file=path))
+        return named_profile(DeviceSettings(name="pv", address="localhost:502", profile_file=path))
 
     return mangled(random.choice(PROFILES).read_text(), PROFILE_WORDS, random), read
 
 
 def outcome(kind, seed, folder):
     text, read = kind(Random(seed))
-    raw = damaged(text.encode(), seed) if seed % 10 == 9 else text.encode()
+    raw = damaged(text.encode(), seed) if seed % 10 == 9 and text[1:] else text.encode()
     files = {"input.txt": raw, "a.csv": b"6,0.5\n18,1\n", "places.csv": b"near,1,2\nfar 3 4\n"}
     for name, content in files.items():
         (folder / name).write_bytes(content)

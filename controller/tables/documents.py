@@ -36,7 +36,10 @@ def rows(name: str, text: str, unpack: Unpack | None) -> Rows:
     if text.count("<") > 2 * MAX_ELEMENTS:
         raise too_large(name, f"{MAX_ROWS:,} rows")
     if re.search(r"<(html|table)[\s>]", text[:2000], re.IGNORECASE):
-        return _HtmlTable(text).rows
+        try:
+            return _HtmlTable(text).rows
+        except AssertionError:  # html.parser's answer to a damaged declaration
+            raise InputError(f"{name}: the HTML is damaged. Download it again.") from None
     document = _xml(name, text) if text.startswith("<") else _json(name, text)
     found = (unpack(name, document) if unpack else None) or _records(name, document)
     if found is None:
@@ -56,7 +59,7 @@ def check_json(name: object, text: str) -> None:
         )
     steps = _JSON_TEXT.sub("", text).encode(errors="replace").translate(_STEPS, _NO_BRACKET)
     if np.frombuffer(steps, np.int8).cumsum(dtype=np.int32).max(initial=0) > DEEPEST:
-        raise InputError(f"{name}: nested over {DEEPEST} deep. Check that it is the right file.")
+        raise InputError(f"{name}: the JSON is damaged, or over {DEEPEST} deep. Get it again.")
 
 
 def _xml(name: str, text: str) -> Element:

@@ -23,7 +23,7 @@ _ZONE_HOURS = {
     "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3,
     "jst": 9,
 }  # fmt: skip
-_UNTIL = re.compile(r"\s+(?:[-–—]|to)\s+|(?<=:\d\d)\s*[–—]\s*|(?<=[\dZ])/(?=\d{4}-\d\d-)")
+_UNTIL = re.compile(r"(?<!\s)\s+(?:[-–—]|to)\s+|(?<=:\d\d)\s*[–—]\s*|(?<=[\dZ])/(?=\d{4}-\d\d-)")
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)  # noqa: DTZ001
 _STAMP = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
@@ -127,7 +127,7 @@ def _unfold(ts: Floats, repeated: dict[float, list[int]]) -> bool:
 
 
 def _match(cell: str) -> re.Match[str] | None:
-    return _STAMP.fullmatch(cell.lower())
+    return _STAMP.fullmatch(cell.lower()) if len(cell) < 100 else None  # or it could take hours
 
 
 def date_order(cells: Sequence[Cell], stated: str | None, blame: Blame) -> str:

@@ -116,3 +116,29 @@ def test_kilowatts_and_later_versions_are_refused():
 def test_ends_that_leave_a_gap_are_refused(first):
     with pytest.raises(InputError, match="row 1: `end`"):
         read_schedule(frame(quantity_mw=[1, 1], end=[f"2026-06-21T{first}", "2026-06-21T11:30Z"]))
+
+
+@pytest.mark.parametrize(
+    ("rows", "minutes"),
+    [
+        ("2026-06-21T11:00Z,2026-06-21T11:15Z,1", 15),
+        ("2026-06-21T11:00Z,2026-06-21T17:30+05:30,1", 60),
+        ("2026-06-21 23:30,00:00,1", 30),
+        ("01/31/2026 23:00,02/01/2026 00:00,1", 60),
+        ("2026-03-29 01:00,2026-03-29 03:00,1", 60),
+        ("2026-06-21T11:00Z,2026-06-21T11:00Z,1", None),
+        ("2026-06-21T11:00Z,2026-06-21T13:00Z,1", None),
+        ("2026-06-21 11:00,2026-06-22 11:15,1", None),
+        ("2026-06-21 11:00,10:00,1", None),
+        ("2026-06-21 11:00,11:15,1\n2026-06-21 12:00,12:15,1", None),
+    ],
+)
+def test_a_slot_lasts_until_its_end_or_is_refused(tmp_path, rows, minutes):
+    (path := tmp_path / "bid.csv").write_text(f"start,end,quantity_mw\n{rows}\n")
+    options = TableOptions(timezone="Europe/Berlin")
+    if minutes:
+        (slot,) = read_schedule(path, options)
+        assert slot.end_ts - slot.start_ts == 60 * minutes
+    else:
+        with pytest.raises(InputError, match=r"row 2: .*end.*row for every slot"):
+            read_schedule(path, options)

@@ -97,6 +97,7 @@ async def test_the_example_register_map_reads_and_steers():
         ('[registers]\nw = {address = 1, type = "u16"}', "registers.w.type"),
         ("[registers]\nw = {address = 1, scale_address = 300}", "too far"),
         ('[registers.limit]\nsetpoint = {address = 1, table = "input"}', "cannot be written"),
+        ("# to do", "sets nothing"),
         ('like = "hauwei"', "huawei"),
         ("daily_writes = 3", "daily_writes"),
         ("registers.w = {address = 1, high_address = 5}", "two registers"),

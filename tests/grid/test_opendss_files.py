@@ -6,11 +6,18 @@ import sys
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pytest import approx
 
+from controller.grid.from_opendss import files, open_circuit
+from controller.grid.from_opendss.engine import new_engine
+from controller.grid.from_opendss.syntax import written
 from controller.grid.network import load_grid
 from controller.settings.network import Changes
 from protocol.errors import InputError
+from runtime import isolation
+from simulator.plant.opendss import IsolatedOpenDss
 from simulator.runs.study import load_trial
 from tests.circuits import STREET, circuit, write
 
@@ -133,6 +140,19 @@ def test_loading_runs_no_study_starts_no_program_and_writes_no_file(tmp_path, mo
         ("Redirect absent.dss", "`absent.dss` is not there"),
         ("Redirect MASTER.dss", "redirects to itself"),
         ("New Loadshape.s mult=(file=absent.csv)", "`absent.csv` is not there"),
+        ("New Loadshape.s npts=3 csvfile=more.dss", "line 3 of more.dss has no number in column 1"),
+        ("New Load.x bus1=far kv= kw=1", "`=` has no name"),
+        ("New Linecode.c nphases=100000", "`nphases` is 100000. Give from 1 to 100"),
+        ("New Linecode.c 5000", "`nphases` is 5000"),
+        ("New Linecode.c nph=(1e3 5 *)", "Give from 1 to 100"),
+        ("New Linecode.c nphases=three", "`nphases` is three"),
+        ("New Loadshape.s npts=2000000000 interval=1 mult=[1 2 3]", "`npts` is 2000000000"),
+        ("New Loadshape.s npts=-5", "`npts` is -5"),
+        ("New Transformer.x windings=100000", "`windings` is 100000"),
+        ("New Transformer.x windings=1 buses=[far] kvs=[12.47] kvas=[100]", "from 2 to 100"),
+        ("New LineGeometry.g nconds=100000000", "`nconds` is 100000000"),
+        ("New Capacitor.c bus1=far numsteps=1000000000", "`numsteps` is 1000000000"),
+        ("New RegControl.r transformer=t winding=-99999999", "OpenDSS crashed"),
     ],
 )
 def test_a_fault_is_named_with_its_file_and_line(tmp_path, line, message):
@@ -142,9 +162,118 @@ def test_a_fault_is_named_with_its_file_and_line(tmp_path, line, message):
 
 
 @pytest.mark.parametrize(
+    "line",
+    [
+        'New Generator.g kv=0.4 bus1="file=a.csv ] bus1=far usermodel=m.so kw=1 !"',
+        'New Loadshape.s npts=2 interval=1 mult="file=a.csv ] action=dblsave qmult=[1"',
+        'New Loadshape.s npts=2 mult="file=a.csv col=1] d"',
+        "New Generator.g bus1='far\" usermodel=m.so !'",
+        "New 'Generator.g usermodel=m.so'",
+        "New Generator.g bus1=@lastfile",
+        "var @a=far'\nNew Generator.g bus1='@a usermodel=m.so'",
+        'Open "Line.far 1 x"=1',
+        "Set voltagebases=(11 file=a.csv)",
+    ],
+)
+def test_no_quoting_smuggles_in_a_property(tmp_path, monkeypatch, line):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path, "1\n2\n", "a.csv")
+    with pytest.raises(InputError, match=r"line 1[56]: .*(takes|no name, number|than one value)"):
+        circuit(tmp_path, STREET + line)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["Master.dss", "a.csv"]
+
+
+@pytest.fixture(scope="module")
+def engine():
+    return new_engine()
+
+
+@given(st.text("a1 \t,=!/@\"'()[]{}\n\0ü", min_size=1, max_size=12))
+def test_opendss_takes_a_written_value_as_that_one_value(engine, value):
+    try:
+        engine.Parser.CmdString(f"first={written(value)} second=2")
+    except InputError:
+        return
+    parsed = [(engine.Parser.NextParam(), engine.Parser.StrValue()) for _ in range(3)]
+    assert parsed == [("first", value), ("second", "2"), ("", "")]
+
+
+def test_a_quote_in_a_buss_name_stays_in_the_name_on_the_bench(tmp_path):
+    more = """New Line.odd bus1=far bus2='x"y' length=0.001
+    New Load.odd bus1='x"y' kv=0.4 kw=1"""
+    grid = circuit(tmp_path, STREET + more)
+    injection_mva = np.zeros(len(grid.load_mva), complex)
+    injection_mva[list(grid.inverters[-1].ports)] = 0.002
+    solution = IsolatedOpenDss(grid, regulating=False).solve(injection_mva, 0.0, 1.0)
+    assert solution.export_mva.sum().real == approx(0.006, rel=0.02)
+
+
+def test_data_files_give_what_opendss_would_read_and_are_read_once(tmp_path):
+    write(tmp_path, '2,0.5,7\n\n"20" 1 9\n', "a.csv")
+    write(tmp_path, "hour,kw\n1,0.25\n2,0.75\nThe end", "b.csv")
+    np.array([3, 0.5, 9, 0.25], np.float32).tofile(tmp_path / "c.sng")
+    write(tmp_path, "// east, north\nFAR, 1.5, 2\nelsewhere 3 4", "places.csv")
+    shapes = [
+        "npts=5 mult=(file=a.csv, col=2)",
+        "npts=(1 1 +) mult=(file=b.csv 2 header=yes)",
+        "npts=9 pqcsvfile=a.csv",
+        "npts=1 interval=0 csvfile=a.csv",
+        "npts=2 interval=0 sngfile=c.sng",
+        "npts=3 mult=(sng=c.sng)",
+    ]
+    more = "".join(f"New Loadshape.s{n} {shape}\n" for n, shape in enumerate(shapes))
+    grid = circuit(tmp_path, f"{STREET}{more}LatLongCoords places.csv")
+
+    def contents(dss):
+        shape, found = dss.LoadShape, []
+        for n in range(len(shapes)):
+            shape.Name(f"s{n}")
+            found.append([list(each()) for each in (shape.PMult, shape.QMult, shape.TimeArray)])
+        dss.Circuit.SetActiveBus("far")
+        return found, dss.Bus.X(), dss.Bus.Y()
+
+    theirs = new_engine()
+    theirs.Text.Command(f'redirect "{tmp_path / "Master.dss"}"')
+    for path in tmp_path.iterdir():
+        path.unlink()
+    assert contents(open_circuit(grid.net)) == contents(theirs)
+    assert contents(theirs)[0][0][0] == [0.5, 0, 1]
+
+
+@pytest.mark.slow
+def test_a_runaway_is_stopped_and_its_line_named(tmp_path, monkeypatch):
+    circuit(tmp_path)
+    monkeypatch.setattr(isolation, "MAX_SECONDS", 3)
+    more = f"New Load.{'a' * 60} bus1=far\nBatchEdit 'Load.(a|aa)+(a|aa)+b' kw=1"
+    with pytest.raises(InputError, match=r"^[^:]*, line 16: OpenDSS was stopped after 3 s"):
+        circuit(tmp_path, STREET + more)
+
+
+@pytest.mark.parametrize(
+    ("text", "limit"),
+    [
+        ("\n" * (files.MAX_LINES + 1), "1,000,000 lines"),
+        ("Redirect huge.dss", "256 MiB"),
+        ("Redirect 0.dss", "32 files deep"),
+        ("var @a=1\n" + "var @a=@a@a@a@a\n" * 20, "100,000"),
+    ],
+    ids=["lines", "bytes", "depth", "variables"],
+)
+def test_a_circuit_has_limits_of_size(tmp_path, text, limit):
+    with (tmp_path / "huge.dss").open("wb") as file:
+        file.truncate(files.MAX_BYTES + 1)
+    for n in range(40):
+        write(tmp_path, f"Redirect {n + 1}.dss", f"{n}.dss")
+    with pytest.raises(InputError, match=limit):
+        circuit(tmp_path, text)
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("! nothing", "no `New Circuit`"),
+        (STREET.replace("kv=0.231 kw=4", "kv=0 kw=4"), r"Load\.a has no `kV`"),
+        (STREET + "New RegControl.r transformer=t ptratio=0", r"no model .*ransformer\.t"),
         ("New Circuit.c", "nothing is connected"),
         (STREET + "New Isource.i bus1=far", r"Isource\.i is of a kind that is not modelled"),
     ],

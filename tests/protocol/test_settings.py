@@ -23,6 +23,13 @@ def test_paths_start_from_the_files_folder_in_any_marked_encoding(tmp_path, enco
     assert load_settings(path, Example).broker.ca_file == tmp_path / "ç.pem"
 
 
+@pytest.mark.parametrize("quote", ['"', "'", '"""', "'''"])
+def test_texts_and_comments_do_not_count_as_nesting(tmp_path, quote):
+    path, name = tmp_path / "a.toml", "[{." * 40
+    path.write_text(f'feeder = "f" # {name}\nbroker.ca_file = {quote}{name}{quote}')
+    assert load_settings(path, Example).broker.ca_file.name == name
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -36,6 +43,13 @@ def test_paths_start_from_the_files_folder_in_any_marked_encoding(tmp_path, enco
         ('feeder = "f"\nmode = "trak"', "'trak' is not one of 'settlement', 'track'"),
         ('feeder = "f"\n[broker]\nca_file = ""', "`broker.ca_file`. Expected a path"),
         ("feeder = f", "line 1"),
+        ('feeder = "f"\n[broker]\nca_file = "~no-such-user/a"', "no such user's home"),
+        pytest.param("\na=" + "[" * 5000 + "]" * 5000, "line 2: nested over 32", id="brackets"),
+        pytest.param("a" + '."a"' * 20_000 + "=1", "line 1: nested over 32", id="dots"),
+        pytest.param("a=" + "{b.c=" * 20, "line 1: nested over 32", id="both"),
+        pytest.param("tick_s=" + "9" * 5000, "digits", id="digits"),
+        pytest.param("tick_s=0x" + "f" * 5000, "`tick_s` has more than 64 bits", id="bits"),
+        pytest.param("#" * (8 * 2**20 + 1), "over 8 MiB", id="size"),
         ('feeder = "f"\r\ntick_s =\xa01', "line 2.*a no-break space"),
         ("feeder = “f”", "a left double quotation mark"),
         ('feeder = "f"\n[broker]\nurls = ["mqtt://broker.invalid"]', "allow_plaintext"),

@@ -12,8 +12,26 @@ from runtime.clock import WallClock, ticks
 from runtime.embedded_broker import embedded_broker
 from runtime.process import running
 from simulator.devices import Inverter, serve
+from tests.circuits import STREET, write
 
 pytestmark = pytest.mark.slow
+
+
+async def test_a_circuit_that_crashes_opendss_leaves_the_last_good_one(make_site, tmp_path):
+    site = make_site("site", write(tmp_path, STREET + "New PVSystem.p bus1=far kv=0.4 kva=9"))
+    file = site.folder / "network/Master.dss"
+    async with (
+        embedded_broker(site.plan.brokers[0].port),
+        site.in_this_process() as (controller, _, _),
+        site.watch() as monitor,
+    ):
+        await monitor.ticks(1)
+        grid = controller.view.grid
+        file.write_text(STREET + "New RegControl.r transformer=t winding=-99999999")
+        await monitor.until(lambda: "network_file" in controller.view.alarms)
+        assert "Master.dss, line 15: OpenDSS crashed" in controller.view.alarms["network_file"]
+        await monitor.ticks(2)
+        assert controller.view.grid is grid
 
 
 async def test_the_network_is_reloaded_without_a_restart(make_site, tmp_path):

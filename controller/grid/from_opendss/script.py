@@ -27,11 +27,11 @@ DEEPEST = 32
 MAX_POINTS = 2_000_000
 MAX_VARIABLE = 100_000  # characters that variables may add to a value
 
-# OpenDSS allocates by these without a look.
+# OpenDSS allocates or indexes by these without a look.
 _COUNTS = {
     "phases": (1, 100), "nphases": (1, 100), "nconds": (1, 100), "windings": (2, 100),
     "numsteps": (1, 1000), "seasons": (0, 1000), "shots": (0, 1000), "numharm": (0, 1000),
-    "nvariables": (0, 1000), "npts": (0, MAX_POINTS),
+    "nvariables": (0, 1000), "npts": (0, MAX_POINTS), "terminal": (1, 100),
 }  # fmt: skip
 _KEPT = {
     "enable", "disable", "open", "close", "calcvoltagebases", "setkvbase", "makebuslist",
@@ -91,7 +91,7 @@ class _Reader:
         self._verbs = [executive.Command(n + 1).lower() for n in range(executive.NumCommands())]
         self._options = [executive.Option(n + 1).lower() for n in range(executive.NumOptions())]
         self._classes = {"circuit", *(name.lower() for name in self.dss.Basic.Classes())}
-        self._scratch = new_engine()  # for asking which properties a class has
+        self._scratch = new_engine()  # for what only OpenDSS can tell
         self._scratch.Text.Command("new circuit.scratch")
         self._properties: dict[str, list[str]] = {}
         self._variables: dict[str, str] = {}
@@ -202,10 +202,10 @@ class _Reader:
         """It may be a sum in reverse Polish notation, like `(24 60 *)`."""
         with contextlib.suppress(ValueError):
             return float(given.bare)
-        with contextlib.suppress(self.dss.DSSException):
-            self.dss.Parser.CmdString(written(given.bare))
-            self.dss.Parser.NextParam()
-            return float(self.dss.Parser.DblValue())
+        with contextlib.suppress(self.dss.DSSException):  # Its bare parser crashes on a typo.
+            self._scratch.Text.Command(f"edit vsource.source angle={written(given.bare or '?')}")
+            self._scratch.Vsources.First()
+            return float(self._scratch.Vsources.AngleDeg())
         return math.nan
 
     def _property_names(self, kind: str) -> list[str]:

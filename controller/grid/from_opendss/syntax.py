@@ -43,6 +43,8 @@ def parameters(line: str) -> list[Parameter]:
         closed = value[1:].endswith(closer)
         found.append(Parameter(name, value if closed else value + closer))
         at = match.end()
+    if found and line[at:].lstrip(", \t").startswith("="):
+        raise InputError("an `=` has no name before it. Give each property a value.")
     return found
 
 

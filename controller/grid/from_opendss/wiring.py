@@ -93,6 +93,8 @@ class Wiring:
         dss, nodes = self._dss, self.element_nodes()
         phases, delta = dss.CktElement.NumPhases(), text(dss, "conn").startswith(("d", "ll"))
         rated_kv = number(dss, "kv") / (1.0 if delta or phases == 1 else math.sqrt(3))
+        if load_model and not rated_kv > 0:
+            raise InputError(f"{dss.CktElement.Name()} has no `kV`. Give its rated voltage.")
         ports = []
         for k in range(phases):
             plus, minus = nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]
