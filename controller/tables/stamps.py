@@ -62,7 +62,7 @@ class Stamps:
                 f"it ends at {self.ends[row]}, which is not within an hour after its start. "
                 "Correct the end, or give a row for every slot.",
             )
-        return 60.0 * minutes
+        return np.asarray(60.0 * minutes)
 
     def _minutes(self, start: dt.datetime, end: dt.datetime, dayless: bool) -> int:
         if start.tzinfo and end.tzinfo and not dayless:

@@ -272,7 +272,7 @@ def test_a_circuit_has_limits_of_size(tmp_path, text, limit):
     ("text", "message"),
     [
         ("! nothing", "no `New Circuit`"),
-        (STREET.replace("kv=0.231 kw=4", "kv=0 kw=4"), r"Load\.a has no `kV`"),
+        (STREET + "Load.a.kv=0", r"Load\.a has no `kV`"),
         (STREET + "New RegControl.r transformer=t ptratio=0", r"no model .*ransformer\.t"),
         ("New Circuit.c", "nothing is connected"),
         (STREET + "New Isource.i bus1=far", r"Isource\.i is of a kind that is not modelled"),

@@ -50,7 +50,7 @@ class Files:
         """The first rows of a data file. As in OpenDSS, an empty line is a row of zeros."""
         raw = self._read(path := self.find(name))
         if form in BINARY:
-            values = array.array(BINARY[form])
+            values: array.array[float] = array.array(BINARY[form])
             row_bytes = values.itemsize * len(wanted)
             values.frombytes(raw[: min(most, len(raw) // row_bytes) * row_bytes])
             if not all(map(math.isfinite, values)):
