@@ -238,6 +238,7 @@ def test_data_files_give_what_opendss_would_read_and_are_read_once(tmp_path):
         path.unlink()
     assert contents(open_circuit(grid.net)) == contents(theirs)
     assert contents(theirs)[0][0][0] == [0.5, 0, 1]
+    assert "line 15: `a.csv` lacks values" in grid.notes[0]
 
 
 @pytest.mark.slow

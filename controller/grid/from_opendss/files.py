@@ -8,7 +8,7 @@ import io
 import itertools
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 
 from controller.grid.from_opendss.syntax import decoded, lines, parameters
@@ -23,7 +23,8 @@ BINARY = {"sngfile": "f", "dblfile": "d"}
 class Files:
     """Its errors lack the line that named the file, which the caller adds."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, note: Callable[[str], None]) -> None:
+        self._note = note
         self.folder = folder  # where relative paths start
         self.paths: list[Path] = []
         self._bytes = self._lines = 0
@@ -47,7 +48,7 @@ class Files:
     def columns(
         self, name: str, form: str, wanted: Sequence[int], most: int, *, header: bool = False
     ) -> list[list[float]]:
-        """The first rows of a data file. As in OpenDSS, an empty line is a row of zeros."""
+        """The first rows of a data file. As in OpenDSS, what is empty counts as 0."""
         raw = self._read(path := self.find(name))
         if form in BINARY:
             values: array.array[float] = array.array(BINARY[form])
@@ -61,13 +62,15 @@ class Files:
             _numbers(path, number, _cells(line), wanted)
             for number, line in itertools.islice(numbered, header, header + most)
         ]
-        return [[row[column] for row in rows] for column in range(len(wanted))]
+        if not rows or any(None in row for row in rows):
+            self._note(f"`{name}` lacks values. An empty line or cell counts as 0, as in OpenDSS.")
+        return [[row[column] or 0.0 for row in rows] for column in range(len(wanted))]
 
     def places(self, name: str, buses: Collection[str]) -> Iterator[tuple[str, list[float]]]:
         """The two coordinates of those of the buses that have them."""
         for number, line in self.lines(path := self.find(name)):
             if len(cells := _cells(line)) > 2 and cells[0].lower() in buses:
-                yield cells[0], _numbers(path, number, cells, (1, 2))
+                yield cells[0], [each or 0.0 for each in _numbers(path, number, cells, (1, 2))]
 
     def _read(self, path: Path) -> bytes:
         self.paths.append(path)
@@ -89,14 +92,14 @@ def _cells(line: str) -> list[str]:
     return re.split(r"\s*,\s*|\s+", line.strip()) if line.strip() else []
 
 
-def _numbers(path: Path, line: int, cells: list[str], wanted: Sequence[int]) -> list[float]:
+def _numbers(path: Path, line: int, cells: list[str], wanted: Sequence[int]) -> list[float | None]:
     numbers = []
     for column in wanted:
         try:
-            numbers.append(float(cells[column] or 0) if cells else 0.0)
+            numbers.append(float(cells[column]) if cells and cells[column] else None)
         except (ValueError, IndexError):
             numbers.append(math.nan)
-        if not math.isfinite(numbers[-1]):
+        if not math.isfinite(numbers[-1] or 0):
             raise InputError(
                 f"line {line} of {path.name} has no number in column {column + 1}. Correct it, "
                 "with commas between columns and a decimal point."

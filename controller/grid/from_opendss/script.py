@@ -84,7 +84,7 @@ class _Reader:
     """It carries each command out as it goes, since OpenDSS alone knows the properties' names."""
 
     def __init__(self, master: Path) -> None:
-        self._files = Files(master.parent)
+        self._files = Files(master.parent, self._note)
         self.dss, self.script = new_engine(), Script(self._files.paths)
         self.at = ScriptLine("", master, 0)
         executive = self.dss.Executive
