@@ -23,7 +23,7 @@ _ZONE_HOURS = {
     "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3,
     "jst": 9,
 }  # fmt: skip
-_UNTIL = re.compile(r"\s+(?:[-–—]|to)\s+|(?<=:\d\d)\s*[–—]\s*|(?<=[\dZ])/(?=\d{4}-\d\d-)")
+_UNTIL = re.compile(r"(?<!\s)\s+(?:[-–—]|to)\s+|(?<=:\d\d)\s*[–—]\s*|(?<=[\dZ])/(?=\d{4}-\d\d-)")
 _EXCEL_EPOCH = dt.datetime(1899, 12, 30)  # noqa: DTZ001
 _STAMP = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
@@ -70,7 +70,7 @@ def clock_shift(moment: dt.datetime, zone: ZoneInfo) -> float:
 def parse_moments(cells: Sequence[Cell], order: str | None, blame: Blame) -> list[dt.datetime]:
     """Each cell's date and time, with its offset if it has one."""
     distinct = dict.fromkeys(cells)
-    order = _date_order(cells, order, blame)
+    order = date_order(cells, order, blame)
     moments = {}
     for cell in distinct:
         try:
@@ -127,10 +127,10 @@ def _unfold(ts: Floats, repeated: dict[float, list[int]]) -> bool:
 
 
 def _match(cell: str) -> re.Match[str] | None:
-    return _STAMP.fullmatch(cell.lower())
+    return _STAMP.fullmatch(cell.lower()) if len(cell) < 100 else None  # or it could take hours
 
 
-def _date_order(cells: Sequence[Cell], stated: str | None, blame: Blame) -> str:
+def date_order(cells: Sequence[Cell], stated: str | None, blame: Blame) -> str:
     """Whether 01/02/2026 has the day first, judging by the other dates of its column."""
     doubtful = None
     for cell in dict.fromkeys(cells):
