@@ -147,6 +147,8 @@ def test_loading_runs_no_study_starts_no_program_and_writes_no_file(tmp_path, mo
         ("New Linecode.c nph=(1e3 5 *)", "Give from 1 to 100"),
         ("New Linecode.c nphases=three", "`nphases` is three"),
         ("New Loadshape.s npts=2000000000 interval=1 mult=[1 2 3]", "`npts` is 2000000000"),
+        ("New Loadshape.s npts=2 mult=[1 2] npts=900", "only 2 values in `mult`"),
+        ("New Loadshape.s npts=2 qmult=[1 2] npts=3 mult=[1 2 3]", "only 2 values in `qmult`"),
         ("New Loadshape.s npts=-5", "`npts` is -5"),
         ("New Transformer.x windings=100000", "`windings` is 100000"),
         ("New Transformer.x windings=1 buses=[far] kvs=[12.47] kvas=[100]", "from 2 to 100"),
@@ -220,6 +222,7 @@ def test_data_files_give_what_opendss_would_read_and_are_read_once(tmp_path):
         "npts=1 interval=0 csvfile=a.csv",
         "npts=2 interval=0 sngfile=c.sng",
         "npts=3 mult=(sng=c.sng)",
+        "npts=1 mult=[4] npts=2 pmult=[1 2]",
     ]
     more = "".join(f"New Loadshape.s{n} {shape}\n" for n, shape in enumerate(shapes))
     grid = circuit(tmp_path, f"{STREET}{more}LatLongCoords places.csv")

@@ -131,7 +131,9 @@ def test_the_model_holds_the_voltage_when_most_readings_freeze(share, owners):
     done = run(RISING_SUN, owners=owners, faults=fault("voltage_stuck", share=share))
     assert done.v_max_pu.max() < 1.05 and done.v_max_pu[-1] < 1.046
     assert "voltage_stuck" in done.decided[-1].alarms
-    assert "voltage_at_odds" not in done.summary["alarms"]  # The live ones are not outvoted.
+    assert (
+        not {"voltage_at_odds", "model"} & done.summary["alarms"].keys()
+    )  # No live one is blamed.
 
 
 def test_a_stuck_reading_is_not_believed_again_for_having_been_silent():

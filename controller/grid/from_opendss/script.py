@@ -59,6 +59,7 @@ _COLUMNS = {  # the arrays that such a file fills
     "growthshape": ["year", "mult"], "xycurve": ["xarray", "yarray"],
     "spectrum": ["harmonic", "%mag", "angle"],
 }  # fmt: skip
+_ARRAYS = {"pmult", "qmult", "hour"}.union(*_COLUMNS.values())
 
 
 def read_script(master: Path) -> Script:
@@ -75,6 +76,7 @@ def _read_script(master: Path) -> Script:
         raise reader.at.fault(str(error)) from None
     except OSError as error:
         raise reader.at.fault(f"{error.strerror}. Check the path and its rights.") from None
+    reader.check_arrays()
     if not reader.dss.Basic.NumCircuits():
         raise ScriptError(f"{master}: it has no `New Circuit`. Give the circuit's master file.")
     return reader.script
@@ -97,6 +99,8 @@ class _Reader:
         self._variables: dict[str, str] = {}
         self._object = ""  # what `~` goes on editing
         self._points: dict[str, int] = {}  # by shape or curve
+        self._filled: dict[str, dict[str, int]] = {}  # its points when each array was given
+        self._sized_at: dict[str, ScriptLine] = {}
         self._timed: dict[str, bool] = {}  # whether a shape's file has a column of hours
 
     def read(self, path: Path, callers: list[Path]) -> None:
@@ -141,6 +145,7 @@ class _Reader:
             self._files.move_to(subject)
         elif verb in ("clear", "clearall"):
             self._emit("clear")
+            self._filled.clear()
         elif verb in _KEPT and subject.lower().partition(".")[0] not in _RECORDERS:
             self._emit(verb, *map(_written, rest))
         elif verb in _RESHAPING:
@@ -186,11 +191,31 @@ class _Reader:
             self.script.rated.add(self._object)
         if like in self._points:
             self._points[self._object] = self._points[like]
+            self._filled[self._object] = dict(self._filled.get(like, {}))
             self._timed[self._object] = self._timed.get(like, False)
         elif name in ("npts", "numharm"):
-            self._points[self._object] = self._count(name, edit)
+            self._points[self._object], self._sized_at[self._object] = (
+                self._count(name, edit),
+                self.at,
+            )
         elif kind in _SHAPES and name.endswith("interval"):
             self._timed[self._object] = self._number(edit) == 0
+        elif name in _ARRAYS:
+            self._fill(name)
+
+    def _fill(self, array: str) -> None:
+        if points := self._points.get(self._object):
+            self._filled.setdefault(self._object, {})[array.replace("pmult", "mult")] = points
+
+    def check_arrays(self) -> None:
+        """Where `npts` has grown past an array, OpenDSS would read stray memory."""
+        for name, filled in self._filled.items():
+            for array, points in filled.items():
+                if points < self._points[name]:
+                    complaint = (
+                        f"{name} has only {points} values in `{array}`. Give it again after `npts`."
+                    )
+                    raise self._sized_at[name].fault(complaint)
 
     def _count(self, name: str, edit: Parameter) -> int:
         least, most = _COUNTS[name]
@@ -252,6 +277,7 @@ class _Reader:
                 self._points[self._object] = len(values)
                 yield f"{'numharm' if name == 'harmonic' else 'npts'}={len(values)}"
             if values:
+                self._fill(name)
                 yield f"{name}=[{' '.join(map(repr, values))}]"
 
     def _set(self, options: list[Parameter]) -> None:

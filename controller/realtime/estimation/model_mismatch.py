@@ -119,7 +119,7 @@ def _survey(
     for i in range(len(sensors)):
         sensor, modelled_pu = sensors[i], model_pu[sensors[i].port]
         change_pu = sensor.believed_pu - last[0, i]
-        shift_pu[i] = 0.0 if np.isnan(change_pu) else change_pu
+        shift_pu[i] = 0.0 if np.isnan(change_pu) or sensor.unchanged_ticks else change_pu
         size_pu = abs(shift_pu[i]) - MODEL_SHARE * abs(modelled_pu - last[1, i])
         for rank in range(WITNESSES):
             if size_pu > largest[rank]:
