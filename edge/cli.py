@@ -24,6 +24,7 @@ HELP = {
     "framing": "At HOST:PORT: tcp (the default), or rtu for a serial converter.",
     "echo": "The RS-485 adapter sends each request back before the reply.",
     "timeout": "Seconds to wait for each reply.",
+    "nominal-v": "The grid's volts to neutral, to tell those between phases; 230 by default.",
     "device": "Only the device of this name.",
     "wait": "Seconds that a device gets to follow a step.",
     "unlock": "Switch on a SolarEdge's power control, until `release`. It stops for a minute.",
@@ -46,7 +47,8 @@ def _parser() -> argparse.ArgumentParser:
     for flag in ("kind", "profile", "parity", "framing"):
         probe.add_argument(f"--{flag}", help=HELP[flag])
     probe.add_argument("--echo", action="store_true", help=HELP["echo"])
-    probe.add_argument("--timeout", type=float, help=HELP["timeout"])
+    for flag in ("timeout", "nominal-v"):
+        probe.add_argument(f"--{flag}", type=float, help=HELP[flag])
 
     check = commands.add_parser("commission", help="Try a small step in P and Q, and undo it.")
     check.add_argument("config", type=Path, help=HELP["config"])
@@ -69,7 +71,7 @@ def _run(given: argparse.Namespace) -> None:
         from edge.tools.probe import run_probe
 
         keys = ("unit", "base", "kind", "profile", "baud", "parity", "stop_bits", "framing", "echo")
-        flags = {key: getattr(given, key) for key in keys}
+        flags = {key: getattr(given, key) for key in (*keys, "nominal_v")}
         print(run_probe(given.address, as_json=given.json, timeout_s=given.timeout, **flags))
     elif given.command == "release":
         from edge.tools.release import run_release

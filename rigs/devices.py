@@ -46,15 +46,17 @@ SUNSPEC = {
     ),
     "124 hybrid": lambda: SunSpecBank(hybrid(), Faults(refuses_empty_window=True)),
 }
-EVERY = [*SUNSPEC, *MAKERS]
+# Firmware that is steered in another way: its profile, and how to make one.
+FIRMWARE = {"solis dispatch": ("solis-hybrid", lambda: Solis(hybrid(), dispatches=True))}
+EVERY = [*SUNSPEC, *MAKERS, *FIRMWARE]
 
 
 def made(name):
     """A bank, and the settings with which all of its controls are on."""
     if name in SUNSPEC:
         return SUNSPEC[name](), {}
-    make, settings = MAKERS[name]
-    return make(), {"profile": name, **settings, **TRUSTED}
+    profile, make = FIRMWARE.get(name) or (name, MAKERS[name][0])
+    return make(), {"profile": profile, **MAKERS[profile][1], **TRUSTED}
 
 
 def battery_of(device):

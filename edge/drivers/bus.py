@@ -16,7 +16,12 @@ from protocol.errors import FeederflexError
 from protocol.sunspec import INPUT_TABLE, UNIT_STRIDE
 
 DEVICE_FAILURE = 4
-_TRY_LATER = {5: "is busy", 6: "is busy", 10: "has no such unit", 11: "has no such unit"}
+_TRY_LATER = {
+    5: "is busy",
+    6: "is busy",
+    10: "has no way to that unit: `unit` is wrong, or its line is down",
+    11: "got no answer from that unit: `unit` is wrong, or the device is asleep",
+}
 _REFUSALS = {0x80: ", which asks for a log-in. Connect through its dongle or its serial port"}
 _CLOSED = "it closed the connection. It may serve only one client"
 _FRAME_GAP_BITS = 39  # RTU frames are 3.5 characters apart

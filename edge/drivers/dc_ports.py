@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from msgspec.structs import asdict, replace
 
-from edge.drivers.register_map import Quantity
+from edge.drivers.register_map import Quantity, Term
 from protocol.sunspec import LONGEST_READ, Point, Registers, SunSpecModel
 from protocol.sunspec.chain import text_in
 from protocol.sunspec.points import PointType
@@ -77,4 +77,6 @@ def _ports(models: Sequence[SunSpecModel]) -> Iterator[tuple[SunSpecModel, range
 
 
 def _total(points: list[Point] | None) -> Quantity | None:
-    return Quantity(**asdict(points[0]), plus=tuple(points[1:])) if points else None
+    if not points:
+        return None
+    return Quantity(**asdict(points[0]), plus=tuple(Term(**asdict(each)) for each in points[1:]))

@@ -1,6 +1,6 @@
 """Finding out what a device is and where it keeps things. Nothing here writes."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple, get_args
 
 from msgspec.structs import asdict, replace
@@ -8,7 +8,7 @@ from msgspec.structs import asdict, replace
 from edge.drivers.batches import pieces, snapshot
 from edge.drivers.bus import DEVICE_FAILURE, DeviceError, Refused, Silent, Unit
 from edge.drivers.dc_ports import label_spans
-from edge.drivers.profile import DeviceProfile, choose_profile, profiles_of
+from edge.drivers.profile import DeviceProfile, Variant, choose_profile, profiles_of
 from edge.drivers.register_map import Control, Rating, RegisterMap
 from edge.drivers.sunspec_map import SunSpecDevice, measuring_model, standing_points
 from edge.settings import DeviceKind, DeviceSettings
@@ -40,6 +40,7 @@ class Survey(NamedTuple):
     source: SunSpecModel | None = None  # the model that it is measured by
     texts: dict[str, str] | None = None  # of model 1
     notes: Sequence[str] = ()
+    variants: Sequence[Variant] = ()  # those of its profile's that are in `map`
 
     @property
     def identity(self) -> str:
@@ -55,17 +56,23 @@ class Survey(NamedTuple):
 
 
 async def survey(
-    unit: Unit, settings: DeviceSettings, named: DeviceProfile | None, kind: DeviceKind | None
+    unit: Unit,
+    settings: DeviceSettings,
+    named: DeviceProfile | None,
+    kind: DeviceKind | None,
+    changed: Container[str],
 ) -> Survey:
-    """With no `kind`, take the device for an inverter if it is one, or else for a meter."""
+    """With no `kind`, take the device for an inverter if it is one, or else for a meter.
+
+    `changed` names the registers that have yet to be put back.
+    """
     if named and not named.sunspec:
-        profile = choose_profile(settings, named, "")
+        variants = await _variants(unit, named, changed)
+        profile = choose_profile(settings, named, "").varied(variants)
         registers = await snapshot(unit, pieces(_standing(profile)), bridge=profile.read_gaps)
-        layout = profile.registers
-        kind = _true_kind(kind, layout, registers)
-        if kind == "hybrid":  # Its battery works on when its PV has gone to sleep.
-            layout = replace(layout, asleep_states=())
-        return Survey(kind, profile, _for_kind(layout, kind), registers)
+        kind = _true_kind(kind, profile.registers, registers)
+        layout = _for_kind(profile.registers, kind)
+        return Survey(kind, profile, layout, registers, variants=variants)
 
     base = await _find_marker(unit, BASES if settings.base is None else (settings.base,))
     models = await walk(lambda address, count: _read_header(unit, address, count), base)
@@ -81,7 +88,8 @@ async def survey(
     pause_s = max(profile.connect_pause_s, unit.timing.connect_pause_s)
     unit.timing = profile.timing._replace(connect_pause_s=pause_s)
 
-    registers, notes = {}, []
+    variants = await _variants(unit, profile, changed)
+    profile, registers, notes = profile.varied(variants), {}, []
     for model in own if kind != "meter" else ():
         registers |= await snapshot(unit, pieces(standing_points([model])), bridge=True)
     if kind in (None, "battery", "hybrid"):
@@ -105,7 +113,21 @@ async def survey(
     others = [other.name for other in profiles_of(texts.get("Mn", "")) if not other.sunspec]
     if others and kind != "meter" and not (layout.limit or layout.target):
         notes.append(f"It has no SunSpec controls. Try the profile {' or '.join(others)}.")
-    return Survey(kind, profile, layout, registers, base, models, source, texts, notes)
+    return Survey(kind, profile, layout, registers, base, models, source, texts, notes, variants)
+
+
+async def _variants(unit: Unit, profile: DeviceProfile, changed: Container[str]) -> list[Variant]:
+    """Those that fit. A control is not replaced until its registers have been put back."""
+
+    def in_use(name: str) -> bool:
+        control: Control | None = getattr(profile.registers, name)
+        points = control.written() if control else ()
+        return any(str(point.cells.start) in changed for point in points)
+
+    conditions = (condition for variant in profile.variants for condition in variant.when)
+    registers = await snapshot(unit, pieces(conditions), bridge=profile.read_gaps)
+    fitting = (variant for variant in profile.variants if variant.fits(registers))
+    return [variant for variant in fitting if not any(map(in_use, variant.controls))]
 
 
 def _true_kind(

@@ -17,12 +17,13 @@ from edge.drivers.steering import Steering
 from edge.drivers.steering.controls import CONTROLS_OF, Controls
 from edge.drivers.steering.writer import Writer
 from edge.settings import DeviceKind, DeviceSettings
+from protocol.sunspec import Point
 from runtime.clock import Clock, WallClock
 
 log = logging.getLogger(__name__)
 
 RESCAN_MISSES = 3  # a device that was away for this many readings may have been replaced
-RESCAN_READINGS = 120  # one that lacks a control, or makes no sense, is looked at again this often
+RESCAN_READINGS = 120  # one that is worth it is looked at again this often
 SETTLE_POLL_S = 2.0
 SETTLED = 0.005  # of the rating: output that moves less between two polls has arrived
 
@@ -68,7 +69,9 @@ class Driver:
         self.unit.bus.close()
 
     async def discover(self, kind: DeviceKind | None) -> Found:
-        result = await survey(self.unit, self.settings, self._named, kind)
+        result = await survey(
+            self.unit, self.settings, self._named, kind, self.journal.record.found
+        )
         ours = bool(self.found and self.found.steering.p and self.unit.writes)
         self.journal.meet(result.identity)
         writer = Writer(self.unit, result, self.journal)
@@ -78,7 +81,7 @@ class Driver:
                 'It has PV too, and is steered as a hybrid. Set `kind = "hybrid"`.'
             )
         steering = Steering(controls, writer, self.settings, self._settle)
-        self.found = Found(result, Sensing(self.unit, result), steering)
+        self.found = Found(result, Sensing(self.unit, result, self.settings.nominal_v), steering)
         self._readings, self._moved = 0, False
         return self.found
 
@@ -158,10 +161,13 @@ class Driver:
         return await self.measure(found)
 
     def _worth_rescanning(self, found: Found) -> bool:
+        """It lacks a control, or makes no sense, or has bounds that others may move."""
         if self._readings % RESCAN_READINGS:
             return False
-        lacks_control = len(found.steering.controls.on) < len(CONTROLS_OF[found.survey.kind])
-        return lacks_control or self.misses > 0
+        on, layout = found.steering.controls.on, found.survey.map
+        bounds = (layout.charge_w, layout.discharge_w) if "target" in on else ()
+        lacks_control = len(on) < len(CONTROLS_OF[found.survey.kind])
+        return lacks_control or self.misses > 0 or any(isinstance(each, Point) for each in bounds)
 
     def _note_fault(self, error: DeviceError) -> None:
         for actuator in self.found.steering.controls.every.values() if self.found else ():

@@ -1,13 +1,17 @@
 """Each phase's voltage and power, from whichever of them a device measures."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from edge.device import Phases
 from edge.drivers.register_map import Measured
 
-UNWIRED_PU = 0.2  # a terminal with nothing on it reads 0 V, or the few volts that it picks up
+PLAUSIBLE_PU = (0.6, 1.4)  # protection trips an inverter well inside these
+LEAST_BALANCE = 0.8  # An inverter feeds no phase that is under this share of its highest.
+ROOT_3 = math.sqrt(3)
 
+Values = dict[Measured, float]
 Trio = tuple[Measured, Measured, Measured]
 _TO_NEUTRAL: Trio = ("v", "v_b", "v_c")
 _BETWEEN: Trio = ("v_line", "v_line_bc", "v_line_ca")
@@ -25,10 +29,27 @@ class ByPhase(NamedTuple):
     phase_var: Phases = ()
 
 
-def by_phase(values: Mapping[Measured, float], nominal_v: float) -> ByPhase:
+def lines_recognised(values: Values, nominal_v: float, within: float) -> Values:
+    """Three volts to neutral that are this near to √3 times nominal are between phases.
+
+    They become the lines', scaled to neutral, unless the device's own lines show them to be true.
+    """
+    volts = [values.get(name, 0.0) / ROOT_3 for name in _TO_NEUTRAL]
+    near = all(abs(each / nominal_v - 1.0) <= within for each in volts)
+    if not near or values.get("v_line", 0.0) > PLAUSIBLE_PU[1] * nominal_v:
+        return values
+    rest: Values = {k: value for k, value in values.items() if k not in (*_TO_NEUTRAL, "v_mean")}
+    return rest | dict(zip(_BETWEEN, volts, strict=True))
+
+
+def by_phase(values: Mapping[Measured, float], nominal_v: float, balance: float = 0.0) -> ByPhase:
+    """A terminal with nothing on it may read anything. So a phase counts only if it is plausible,
+    and at least `balance` of the highest."""
+
     def wired(names: Trio) -> dict[int, float]:
-        found = enumerate(values.get(name, 0.0) / nominal_v for name in names)
-        return {phase: v_pu for phase, v_pu in found if v_pu >= UNWIRED_PU}
+        found = [values.get(name, 0.0) / nominal_v for name in names]
+        least_pu = max(PLAUSIBLE_PU[0], balance * max(found))
+        return {phase: v_pu for phase, v_pu in enumerate(found) if v_pu >= least_pu}
 
     voltages = wired(_TO_NEUTRAL)
     if not voltages and (len(lines := wired(_BETWEEN)) > 1 or not values.get("v_mean")):

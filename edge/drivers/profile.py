@@ -2,17 +2,18 @@
 
 import functools
 import re
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 from msgspec.structs import asdict, replace
 
 from edge.drivers.bus import Timing
-from edge.drivers.register_map import Constant, RegisterMap
+from edge.drivers.register_map import Condition, Constant, Control, Measured, RegisterMap
 from edge.settings import DailyWrites, DeviceSettings, Sign
 from protocol.errors import InputError
-from protocol.sunspec import LONGEST_READ
+from protocol.sunspec import LONGEST_READ, Registers
 from runtime.settings import NonNegative, Positive, S, Section, load_settings
 
 WriteStyle = Literal["blocks", "points", "single"]
@@ -35,6 +36,27 @@ class Facts(Section, frozen=True, kw_only=True):
 
     confirmed: tuple[str, ...] = ()  # by two sources or more
     unconfirmed: tuple[str, ...] = ()
+
+
+class Variant(Section, frozen=True, kw_only=True):
+    """What differs in some models or firmware, and how to tell those from the rest."""
+
+    name: str
+    when: Annotated[tuple[Condition, ...], Meta(min_length=1)]  # all of them
+    registers: RegisterMap = RegisterMap()
+    without: tuple[Measured, ...] = ()
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        return dict.fromkeys(self.without) | _given(self.registers, RegisterMap())
+
+    @property
+    def controls(self) -> list[str]:
+        """The names of those that it replaces."""
+        return [name for name, entry in self.changes.items() if isinstance(entry, Control)]
+
+    def fits(self, registers: Registers) -> bool:
+        return all(condition.holds(registers) for condition in self.when)
 
 
 class DeviceProfile(Section, frozen=True, kw_only=True):
@@ -64,6 +86,7 @@ class DeviceProfile(Section, frozen=True, kw_only=True):
     meter_sign: Sign = 1  # -1 for a meter that counts import as positive
 
     registers: RegisterMap = RegisterMap()
+    variants: tuple[Variant, ...] = ()
     unlock: tuple[Setting, ...] = ()  # stored settings without which controls do not work
     commit: Constant | None = None  # written after those, and only at commissioning
     commit_ok: int | None = None  # what that register reads once it has worked
@@ -77,6 +100,10 @@ class DeviceProfile(Section, frozen=True, kw_only=True):
     def timing(self) -> Timing:
         return Timing(self.timeout_s, self.pause_s, self.connect_pause_s)
 
+    def varied(self, variants: Iterable[Variant]) -> "DeviceProfile":
+        changes = {key: entry for variant in variants for key, entry in variant.changes.items()}
+        return replace(self, registers=replace(self.registers, **changes))
+
 
 @functools.cache
 def built_in() -> dict[str, DeviceProfile]:
@@ -86,18 +113,19 @@ def built_in() -> dict[str, DeviceProfile]:
     return {name: _completed(profile, profiles) for name, profile in profiles.items()}
 
 
-def _completed(profile: DeviceProfile, known: dict[str, DeviceProfile]) -> DeviceProfile:
-    def over(own: S, base: S, defaults: S) -> S:
-        given = {
-            key: value for key, value in asdict(own).items() if value != getattr(defaults, key)
-        }
-        return replace(base, **given)
+def _given(own: S, defaults: S) -> dict[str, Any]:
+    return {key: value for key, value in asdict(own).items() if value != getattr(defaults, key)}
 
+
+def _completed(profile: DeviceProfile, known: dict[str, DeviceProfile]) -> DeviceProfile:
+    """A register that it gives itself stands, whatever the other's variants say."""
     if profile.like is None:
         return profile
-    base = known[profile.like]
-    registers = over(profile.registers, base.registers, RegisterMap())
-    return replace(over(profile, base, DeviceProfile()), name=profile.name, registers=registers)
+    base, own = known[profile.like], _given(profile.registers, RegisterMap())
+    variants = tuple(each for each in base.variants if own.keys().isdisjoint(each.changes))
+    keys = {"variants": variants} | _given(profile, DeviceProfile())
+    keys |= {"name": profile.name, "registers": replace(base.registers, **own)}
+    return replace(base, **keys)
 
 
 def named_profile(settings: DeviceSettings) -> DeviceProfile | None:

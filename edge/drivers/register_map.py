@@ -6,6 +6,8 @@ from typing import Literal
 from protocol.sunspec import Point, Registers
 from runtime.settings import NonNegative, Port, Positive, Section
 
+LONGEST_WRITE = 123
+
 Rating = Literal[
     "rating_w", "max_w", "max_va", "max_var", "charge_w", "discharge_w", "capacity_wh"
 ]  # fmt: skip
@@ -26,12 +28,41 @@ class Constant(Point, frozen=True, kw_only=True):
         _check_fits(self, "value", self.value)
 
 
+class Condition(Constant, frozen=True, kw_only=True):
+    """A test of a raw number: that it is within these bounds, or with none that it is `value`."""
+
+    above: float | None = None
+    below: float | None = None
+
+    def holds(self, registers: Registers) -> bool | None:
+        """None if the point is unknown."""
+        if (raw := self.raw(registers)) is None:
+            return None
+        if self.above is None and self.below is None:
+            return raw == self.value
+        return (self.above is None or raw > self.above) and (self.below is None or raw < self.below)
+
+
+class Mode(Constant, frozen=True, kw_only=True):
+    """A constant that must be in place for a set-point to act."""
+
+    optional: bool = False  # some firmware lacks or refuses it, and does without
+    to_charge: bool = False  # only a negative set-point needs it
+
+
+class Term(Point, frozen=True, kw_only=True):
+    """A part of a sum."""
+
+    optional: bool = False  # it counts as zero where it is unknown
+
+
 class Quantity(Point, frozen=True, kw_only=True):
     """A measurement, which may take more than one point."""
 
     high_address: Port | None = None  # its high word, where `address` has only the low one
-    negative_if: Constant | None = None  # for a size, whose sign is elsewhere
-    plus: tuple[Point, ...] = ()  # a negative `scale` makes a difference
+    negative_if: Condition | tuple[Condition, ...] | None = None  # any one; its sign is elsewhere
+    plus: tuple[Term, ...] = ()  # a negative `scale` makes a difference
+    prefer: Point | None = None  # stands for all of these, where it holds anything but zero
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -41,33 +72,42 @@ class Quantity(Point, frozen=True, kw_only=True):
     @property
     def spans(self) -> list[range]:
         """The registers that must be read, each span within one reply."""
-        others = [point.span for point in (self.negative_if, *self.plus) if point]
+        others = [point.span for point in (*self._signs, *self.plus, self.prefer) if point]
         if self.high_address is None:
             return [self.span, *others]
         cells = (self.cells.start, self.cell(self.high_address))
         return [*(range(cell, cell + 1) for cell in cells), *others]
 
     def measure(self, registers: Registers) -> float | None:
-        """None if any part of it is unknown."""
+        """None if any part that it needs is unknown."""
+        if self.prefer and (preferred := self.prefer.decode(registers)):
+            return preferred
         own = registers
         if self.high_address is not None:
             low, high = self.cells.start, self.cell(self.high_address)
             order = (low, high) if self.low_word_first else (high, low)
             own = {to: registers[at] for to, at in zip(self.cells, order, strict=True) if at in own}
-        total = self.decode(own)
-        if total is not None and self.negative_if:
-            if (flag := self.negative_if.raw(registers)) is None:
+        if (total := self.decode(own)) is None:
+            return None
+        if self.negative_if and total * self.scale > 0.0:  # A negative number is no mere size.
+            signs = {sign.holds(registers) for sign in self._signs}
+            if signs == {None}:
                 return None
-            total = -abs(total) if flag == self.negative_if.value else abs(total)
-        for point in self.plus:
-            if total is None or (term := point.decode(registers)) is None:
+            total = -abs(total) if True in signs else abs(total)
+        for term in self.plus:
+            if (part := term.decode(registers)) is None and not term.optional:
                 return None
-            total += term
+            total += part or 0.0
         return total
+
+    @property
+    def _signs(self) -> tuple[Condition, ...]:
+        signs = self.negative_if or ()
+        return signs if isinstance(signs, tuple) else (signs,)
 
 
 class Direction(Point, frozen=True, kw_only=True):
-    """A register that says which way a battery goes, while its set-point is only a size."""
+    """A register that says which way power or vars go, while the set-point is only a size."""
 
     charge: int
     discharge: int
@@ -95,11 +135,14 @@ class Control(Section, frozen=True, kw_only=True):
     direction: Direction | None = None
     spread: tuple[Point, ...] = ()  # the set-points of its second and third phase
     charge_setpoint: Point | None = None  # with a direction, if charging has a size of its own
+    hold: tuple[Constant, ...] = ()  # with a direction: bounds that stand in for a run at zero
 
     enable: Constant | None = None
     flag_first: bool = False  # set-points take only once the flag, or the direction, is set
-    setup: tuple[Constant, ...] = ()  # modes, which are written before the enable flag
+    setup: tuple[Mode, ...] = ()  # written before the enable flag
     release: tuple[Constant, ...] = ()  # what gives it back, where what was found would not
+    keep: tuple[Point, ...] = ()  # other settings, which giving it back may clear
+    blocks: tuple[tuple[Port, Port], ...] = ()  # the first and last of those that go only whole
 
     timer: Point | None = None  # seconds until the set-point lapses; 0 is never
     revert: Point | None = None  # what it lapses to, in the set-point's unit
@@ -116,6 +159,10 @@ class Control(Section, frozen=True, kw_only=True):
             raise ValueError("Give only one of `mirror`, `direction` and `spread`")
         if self.charge_setpoint and not self.direction:
             raise ValueError("`charge_setpoint` needs a `direction`. Add it")
+        if self.hold and not (self.direction and self.release):
+            raise ValueError("`hold` needs a `direction` and a `release`. Add them")
+        if not all(0 <= last - first < LONGEST_WRITE for first, last in self.blocks):
+            raise ValueError("Give each of `blocks` as its first and last address, of one request")
         if self.volts and self.percent_of:
             raise ValueError("Give `volts` or `percent_of`, not both")
         if len(self.spread) > 2:
@@ -132,11 +179,11 @@ class Control(Section, frozen=True, kw_only=True):
         return [point for point in (self.enable, self.direction) if point is not None]
 
     def settings(self) -> list[Point]:
-        points = (*self.setup, self.timer, self.revert_enable, self.revert)
+        points = (*self.setup, *self.hold, self.timer, self.revert_enable, self.revert)
         return [point for point in points if point is not None]
 
     def written(self) -> Iterator[Point]:
-        yield from (*self.values(), *self.settings(), *self.flags())
+        yield from (*self.values(), *self.settings(), *self.flags(), *self.keep)
 
 
 class RegisterMap(Section, frozen=True, kw_only=True):
@@ -166,6 +213,7 @@ class RegisterMap(Section, frozen=True, kw_only=True):
     irradiance: Quantity | None = None  # in the plane of the array
     state: Quantity | None = None
     asleep_states: tuple[int, ...] = ()
+    island_states: tuple[int, ...] = ()  # it runs off the grid
 
     rating_w: Point | Positive | None = None  # on the nameplate
     max_w: Point | Positive | None = None  # as the installer set it
@@ -180,8 +228,8 @@ class RegisterMap(Section, frozen=True, kw_only=True):
     vars: Control | None = None
 
     def __post_init__(self) -> None:
-        if any(control and control.direction for control in (self.limit, self.vars)):
-            raise ValueError("Only `target` may have a `direction`. Remove it")
+        if self.limit and self.limit.direction:
+            raise ValueError("Only `target` and `vars` may have a `direction`. Remove it")
 
 
 def _check_fits(point: Point, key: str, raw: float) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from msgspec.structs import asdict, replace
 
 from edge.drivers.dc_ports import find_ports
-from edge.drivers.register_map import Constant, Control, Quantity, Rating, RegisterMap
+from edge.drivers.register_map import Constant, Control, Mode, Quantity, Rating, RegisterMap
 from edge.settings import DeviceKind
 from protocol.sunspec import INVERTERS, METERS, POINTS, Point, Registers, SunSpecModel
 
@@ -183,7 +183,7 @@ class SunSpecDevice:
         if setpoint is None:
             return None
         times = [
-            Constant(address=point.address, value=0)
+            Mode(address=point.address, value=0)
             for time in (f"{stem}_WinTms", f"{stem}_RmpTms")
             if (point := self._point(123, time) if self._whole_blocks else self._live((123, time)))
         ]
@@ -236,9 +236,9 @@ class SunSpecDevice:
         unreadable = point.address not in self._registers
         return point if unreadable or point.raw(self._registers) is not None else None
 
-    def _constants(self, model: int, **values: int) -> tuple[Constant, ...]:
+    def _constants(self, model: int, **values: int) -> tuple[Mode, ...]:
         return tuple(
-            Constant(address=point.address, value=value)
+            Mode(address=point.address, value=value)
             for name, value in values.items()
             if (point := self._writable(model, name))
         )

@@ -25,6 +25,7 @@ async def commission(
     wait_s: float,
     unlock: bool = False,
     state_dir: Path | None = None,
+    tick_s: float = 0.0,
 ) -> list[Check]:
     with contextlib.closing(Driver(settings, clock=clock, state_dir=state_dir)) as driver:
         found = await driver.discover(settings.kind)
@@ -39,7 +40,7 @@ async def commission(
             return checks
         controls.switch_on_untried()
         checks += [Check("controls", "FAILED", note) for note in controls.notes]
-        trial, kind = StepTest(driver, found, clock, wait_s), found.survey.kind
+        trial, kind = StepTest(driver, found, clock, wait_s, tick_s), found.survey.kind
         steps = {"limit": trial.limit, "target": trial.target, "vars": trial.vars}
         for name in CONTROLS_OF[kind]:
             results = await steps[name]()
@@ -72,7 +73,7 @@ async def _record(
         if name == "target" and name not in record.failed:
             record.failed.append(name)
     elif verdicts == {"ok"}:
-        record.passed[name] = controls.terms
+        record.passed[name] = controls.terms(name)
         record.failed = [each for each in record.failed if each != name]
     await driver.journal.save()
     if name not in controls.untried and name not in record.failed:
@@ -104,8 +105,13 @@ def run_commission(config: Path, *, device: str | None, wait_s: float, unlock: b
     failed = visit(
         config,
         device,
-        lambda settings, state_dir: commission(
-            settings, WallClock(), wait_s=wait_s, unlock=unlock, state_dir=state_dir
+        lambda settings, gateway: commission(
+            settings,
+            WallClock(),
+            wait_s=wait_s,
+            unlock=unlock,
+            state_dir=gateway.state_dir,
+            tick_s=gateway.tick_s,
         ),
         interrupted="is as it was found",
     )

@@ -8,10 +8,13 @@ import msgspec
 
 from edge.drivers import DeviceError, Driver
 from edge.drivers.bus import Mismatched, Unreachable
+from edge.drivers.phases import ROOT_3
 from edge.settings import DeviceKind, DeviceSettings
 from edge.tools.recognition import Sighting, recognise
 from protocol.errors import InputError
 from runtime.settings import explain
+
+ISLAND = "It runs off the grid, and the gateway takes no reading from it meanwhile."
 
 
 class Findings(msgspec.Struct, kw_only=True):
@@ -22,6 +25,7 @@ class Findings(msgspec.Struct, kw_only=True):
     firmware: str | None
     serial: str | None
     profile: str
+    variants: list[str]
     unit: int
     kind: DeviceKind
     base: int | None
@@ -30,6 +34,7 @@ class Findings(msgspec.Struct, kw_only=True):
     w: float | None
     var: float | None
     v: float | None  # to neutral
+    v_line: float | None  # between phases, if that is what it gives; `v` is then its equivalent
     soc: float | None
     battery_w: float | None  # of a hybrid; positive discharges
     rating_w: float | None
@@ -68,6 +73,9 @@ def _findings(sighting: Sighting) -> Findings:
     texts, source = survey.texts or {}, survey.source.id if survey.source else None
     # Model 701's voltage is its mean of the phases. In the others it is phase A's.
     voltages = [values.get("v"), values.get("v_mean")][:: -1 if source == 701 else 1]
+    volts, line_volts = next((each for each in voltages if each is not None), None), None
+    if not volts and values.get("v_line") and "v_line_bc" in values:
+        volts, line_volts = values["v_line"], round(ROOT_3 * values["v_line"], 1)
     controls, profile, battery = steering.controls, survey.profile, steering.nameplate.battery
     rating_kw = controls.ratings["rating_w"] or controls.ratings["max_w"]
     return Findings(
@@ -76,6 +84,7 @@ def _findings(sighting: Sighting) -> Findings:
         firmware=texts.get("Vr") or None,
         serial=texts.get("SN") or None,
         profile=profile.name,
+        variants=[variant.name for variant in survey.variants],
         unit=settings.unit,
         kind=survey.kind,
         base=survey.base,
@@ -83,7 +92,8 @@ def _findings(sighting: Sighting) -> Findings:
         model=source,
         w=_tidy(values.get("w")),
         var=_tidy(values.get("var")),
-        v=_tidy(next((volts for volts in voltages if volts is not None), None)),
+        v=round(volts, 1) if volts and line_volts else _tidy(volts),
+        v_line=line_volts,
         soc=_tidy(values.get("soc"), 0.01),
         battery_w=_tidy(values.get("battery_w")),
         rating_w=_tidy(rating_kw, 1e3),
@@ -94,7 +104,7 @@ def _findings(sighting: Sighting) -> Findings:
         has_revert_values=steering.nameplate.has_revert_values,
         confirmed=list(profile.facts.confirmed),
         unconfirmed=list(profile.facts.unconfirmed),
-        notes=controls.notes,
+        notes=[*controls.notes, *[ISLAND] * (values.get("state") in survey.map.island_states)],
     )
 
 
@@ -104,13 +114,15 @@ def in_words(found: Findings) -> str:
 
     rows = {"Device": " ".join(filter(None, (found.maker, found.product))) or "unnamed"}
     rows |= {"Firmware": found.firmware or "", "Serial": found.serial or ""}
-    rows |= {"Kind": found.kind, "Profile": found.profile}
+    rows |= {"Kind": found.kind, "Profile": ", ".join([found.profile, *found.variants])}
     if found.base is not None:
         listed = ", ".join(map(str, found.models))
         rows["SunSpec"] = f"at {found.base}, models {listed}; measured by {found.model}"
     rows["Power"] = amount(found.w, "W")
     rows["Vars"] = amount(found.var, "var")
     rows["Voltage"] = amount(found.v, "V to neutral")
+    if found.v_line:
+        rows["Voltage"] += f", from {amount(found.v_line, 'V between phases')}"
     if found.kind == "hybrid":
         rows["Battery"] = amount(found.battery_w, "W")
     if found.kind in ("battery", "hybrid"):

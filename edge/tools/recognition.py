@@ -13,12 +13,12 @@ from msgspec.structs import replace
 from edge.drivers import Bus, DeviceError, Driver
 from edge.drivers.bus import Silent
 from edge.drivers.driver import Found
+from edge.drivers.phases import Values
 from edge.drivers.profile import DeviceProfile, built_in
-from edge.drivers.sensing import Values
 from edge.settings import DeviceKind, DeviceSettings
 from protocol.sunspec import Point
 
-MAINS_V = (90.0, 520.0)  # to neutral
+MAINS_V = (90.0, 520.0)
 MOST_KW = 500.0  # for one that states no rating
 MOST_LOADING = 1.5
 GLANCE_S = 1.5  # for the first answer, unless a time-out is given
@@ -84,10 +84,12 @@ async def _fits(
 
 
 async def _sees_mains(driver: Driver, profile: DeviceProfile) -> bool:
-    """One request rules most profiles out. A device with one phase may show it as its third."""
+    """One request rules most profiles out. A device with one phase may show it elsewhere."""
     timing, layout = driver.unit.timing, profile.registers
     driver.unit.timing = timing._replace(timeout_s=driver.settings.timeout_s or GLANCE_S)
     volts = await _volts(driver, layout.v) or await _volts(driver, layout.v_c)
+    for variant in profile.variants:
+        volts = max(volts, await _volts(driver, variant.registers.v))
     driver.unit.timing = timing
     return MAINS_V[0] <= volts <= MAINS_V[1]
 

@@ -48,7 +48,7 @@ def run_release(config: Path, *, device: str | None) -> None:
     failed = visit(
         config,
         device,
-        lambda settings, state_dir: release(settings, WallClock(), state_dir),
+        lambda settings, gateway: release(settings, WallClock(), gateway.state_dir),
         interrupted="may be only partly put back. Run this again",
     )
     if failed:

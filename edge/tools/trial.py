@@ -1,10 +1,11 @@
 """Commissioning's steps on one device. Each goes down where it can, which lowers the voltage."""
 
 import contextlib
+import math
 from collections.abc import AsyncIterator, Callable
 
 from edge.agent import safety
-from edge.device import Command, Reading, Reversion
+from edge.device import Command, Nameplate, Reading, Reversion
 from edge.drivers import DeviceError, Driver
 from edge.drivers.driver import Found
 from edge.drivers.steering.actuator import Actuator
@@ -12,40 +13,48 @@ from edge.tools.visit import Check
 from runtime.clock import Clock
 
 STEP = 0.1  # of the rating
+LEAST_REACH = 0.04  # of the rating: a battery's step shrinks with its range, but only to this
 CLOSE = 0.25  # of the step: this near to its set-point, a device has followed
 POLL_S = 1.0
-LAPSE_S = 10.0  # the timer that is left to run out, unless the device counts in longer steps
+RENEW_POLLS = 3  # between two keep-alives of a step
+PV_SETTLE_S = 5.0  # for a hybrid's PV to show what a step does to it
 CLEAR_PU = 0.0005  # a smaller change of voltage may be noise
 
 REFUSED = "the write was refused. Allow Modbus control"
+TOO_DARK = "too little sun. Try again above 20 % of the rating"
 
 
 class StepTest:
-    def __init__(self, driver: Driver, found: Found, clock: Clock, wait_s: float) -> None:
+    def __init__(
+        self, driver: Driver, found: Found, clock: Clock, wait_s: float, tick_s: float
+    ) -> None:
         self._driver, self._found, self._clock, self._wait_s = driver, found, clock, wait_s
+        self._tick_s = tick_s
         self._steering = found.steering
         self._nameplate = found.steering.nameplate
         self._step_kw = STEP * self._nameplate.rating_kva
+        self._ceiling_kw = safety.ceiling_kw(driver.settings, self._nameplate)
 
     async def limit(self) -> list[Check]:
         actuator = self._steering.controls.on.get("limit")
         if actuator is None:
             return [Check("power", "unknown", "no control to try")]
         from_kw = (await self._measure()).p_kw or 0.0
-        ceiling_kw = safety.ceiling_kw(self._driver.settings, self._nameplate)
-        to_kw = min(from_kw - self._step_kw, ceiling_kw)
+        to_kw = min(from_kw - self._step_kw, self._ceiling_kw)
         if to_kw < self._step_kw:
-            return [Check("power", "unknown", "too little sun. Try again above 20 % of the rating")]
+            return [Check("power", "unknown", TOO_DARK)]
         async with self._restoring(actuator):
             command = Command(to_kw, None, rearm=True)
-            check = await self._step("power", command, lambda now: now.p_kw, from_kw, to_kw)
+            renewal = command if self._nameplate.lapses_s else None
+            check = await self._step(
+                "power", actuator, command, lambda now: now.p_kw, from_kw, to_kw, renewal
+            )
         await self._until(lambda now: not self._near(now.p_kw, to_kw))
         return [check]
 
     async def target(self) -> list[Check]:
-        """A step, and then a timer that runs out, as it would if the gateway died."""
-        actuator, settings = self._steering.controls.on.get("target"), self._driver.settings
-        hybrid = self._nameplate.battery
+        """A step, or for a hybrid one each way. Then the gateway's own timer is left to run out."""
+        actuator, hybrid = self._steering.controls.on.get("target"), self._nameplate.battery
         name, plate = ("battery", hybrid) if hybrid else ("power", self._nameplate)
         if actuator is None:
             return [Check(name, "unknown", "no control to try")]
@@ -53,31 +62,70 @@ class StepTest:
         def power(reading: Reading) -> float | None:
             return reading.battery_kw if hybrid else reading.p_kw
 
-        def command(after_s: float) -> Command:
-            reversion = Reversion(after_s, 0.0, 0.0) if plate.has_timer else None
-            part = Command(to_kw, None, reversion, rearm=True)
-            return Command(None, None, battery=part) if hybrid else part
-
         before = await self._measure()
         if (from_kw := power(before)) is None:
             return [Check(name, "unknown", "it does not measure its battery's power")]
-        full = (before.soc or 0.0) > (settings.soc_min + settings.soc_max) / 2
-        clipping = hybrid and (before.p_kw or 0.0) - from_kw > 0.7 * self._nameplate.rating_kva
-        discharges = (full and not clipping) or not plate.p_min_kw
-        to_kw = self._step_kw if discharges else -self._step_kw
-        if abs(to_kw - from_kw) < self._step_kw / 2:
-            to_kw *= 2.0
-        ceiling_kw = plate.p_max_kw if hybrid else safety.ceiling_kw(settings, plate)
-        to_kw = min(max(to_kw, plate.p_min_kw), ceiling_kw)
+        if not (targets_kw := self._targets_kw(before, from_kw, plate)):
+            return [Check(name, "unknown", "its range leaves no room for a step")]
+        after_s, timer = safety.timer_s(self._driver.settings, self._tick_s), actuator.control.timer
+        reversion = Reversion(after_s, 0.0, 0.0) if timer else None
+
+        def command(kw: float, rearm: bool = True) -> Command:
+            part = Command(kw, None, reversion, keep_alive=True, rearm=rearm)
+            return Command(None, None, battery=part) if hybrid else part
+
+        checks, forced = [], []
         async with self._restoring(actuator):
-            checks = [await self._step(name, command(2 * self._wait_s), power, from_kw, to_kw)]
-            if (timer := actuator.control.timer) and checks[0].detail != REFUSED:
-                after_s = max(LAPSE_S, timer.scale)
-                await self._driver.write(command(after_s))
+            for to_kw in targets_kw:
+                renewal = command(to_kw, rearm=False) if timer or plate.lapses_s else None
+                step = self._step(name, actuator, command(to_kw), power, from_kw, to_kw, renewal)
+                checks.append(await step)
+                if checks[-1].verdict != "ok":
+                    break
+                if hybrid:
+                    await self._clock.sleep_until(self._clock.monotonic() + PV_SETTLE_S)
+                    forced.append(await self._measure())
+                    from_kw = to_kw
+            if timer and not actuator.spent and checks[-1].detail != REFUSED:
+                await self._driver.write(command(to_kw))
+                after_s = math.ceil(after_s / timer.scale) * timer.scale
                 lapse_s = max(after_s, actuator.control.lapses_s or 0.0)
                 checks.append(await self._lapse(power, to_kw, after_s, lapse_s))
         await self._until(lambda now: not self._near(power(now), to_kw))
-        return checks
+        return [*checks, await self._pv(before, forced)] if forced else checks
+
+    def _targets_kw(self, before: Reading, from_kw: float, plate: Nameplate) -> list[float]:
+        """The first goes towards half of its charge, unless the output has no room for that."""
+        settings, hybrid = self._driver.settings, self._nameplate.battery
+        reach_kw = max(plate.p_max_kw, -plate.p_min_kw, LEAST_REACH * self._nameplate.rating_kva)
+        self._step_kw = step_kw = min(self._step_kw, reach_kw / 2)
+        room_kw = self._ceiling_kw - _pv_kw(before) if hybrid else self._ceiling_kw
+        soc, targets_kw = before.soc or 0.0, []
+        full = soc > (settings.soc_min + settings.soc_max) / 2
+        for kw in (step_kw, -step_kw) if full else (-step_kw, step_kw):
+            to_kw = 2.0 * kw if abs(kw - from_kw) < step_kw / 2 else kw
+            to_kw = max(min(to_kw, plate.p_max_kw, max(room_kw, 0.0)), plate.p_min_kw)
+            if min(abs(to_kw), abs(to_kw - from_kw)) >= step_kw / 2:
+                targets_kw.append(to_kw)
+        both_ways = hybrid and settings.soc_min < soc < settings.soc_max
+        return targets_kw if both_ways else targets_kw[:1]
+
+    async def _pv(self, before: Reading, forced: list[Reading]) -> Check:
+        """A fall is the forced run's doing, and not a cloud's, if the PV comes back after it."""
+        sun_kw, slack_kw = _pv_kw(before), self._step_kw / 2
+        if sun_kw < 2 * self._step_kw:
+            return Check("PV", "unknown", TOO_DARK)
+        least_kw = min(map(_pv_kw, forced))
+        detail = f"it went from {sun_kw:.4g} kW to {least_kw:.4g} while the battery was forced"
+        if all(
+            _pv_kw(each) > sun_kw - slack_kw or (each.p_kw or 0.0) > self._ceiling_kw - slack_kw
+            for each in forced
+        ):
+            return Check("PV", "ok", detail)
+        after, _ = await self._until(lambda now: _pv_kw(now) > least_kw + slack_kw)
+        if _pv_kw(after) > least_kw + slack_kw:
+            return Check("PV", "FAILED", f"{detail}, so steering the battery would cost the sun")
+        return Check("PV", "unknown", f"{detail}, and stayed there. Try again in steady sun")
 
     async def vars(self) -> list[Check]:
         actuator = self._steering.q
@@ -87,7 +135,7 @@ class StepTest:
         if before.q_kvar is None:
             return [Check("vars", "unknown", "it does not measure them")]
         from_kvar = before.q_kvar
-        self._step_kw = min(self._step_kw, self._nameplate.q_max_kvar)
+        self._step_kw = min(STEP * self._nameplate.rating_kva, self._nameplate.q_max_kvar)
         to_kvar = min(from_kvar, 0.0) - self._step_kw
         if to_kvar < -self._nameplate.q_max_kvar:
             to_kvar = from_kvar + self._step_kw
@@ -112,14 +160,17 @@ class StepTest:
     async def _step(
         self,
         name: str,
+        actuator: Actuator,
         command: Command,
         power: Callable[[Reading], float | None],
         from_kw: float,
         to_kw: float,
+        renewal: Command | None,
     ) -> Check:
         if not await self._driver.write(command):
+            if actuator.spent:
+                return Check(name, "unknown", "it has had its writes for the day. Try tomorrow")
             return Check(name, "FAILED", REFUSED)
-        renewal = command if self._nameplate.lapses_s else None
         after, took_s = await self._until(lambda now: self._near(power(now), to_kw), renewal)
         detail = f"asked for {to_kw:.4g} kW from {from_kw:.4g}, and got {power(after) or 0:.4g}"
         followed = self._near(power(after), to_kw)
@@ -150,13 +201,15 @@ class StepTest:
     ) -> tuple[Reading, float]:
         """The first reading that satisfies `done`, or else the last, and how long that took."""
         start_s = self._clock.monotonic()
+        polls = 0
         while True:
             await self._clock.sleep_until(self._clock.monotonic() + POLL_S)
             reading = await self._measure()
             took_s = self._clock.monotonic() - start_s
             if done(reading) or took_s >= self._wait_s + extra_s:
                 return reading, took_s
-            if renewal:
+            polls += 1
+            if renewal and polls % RENEW_POLLS == 0:
                 await self._driver.write(renewal)
 
     @contextlib.asynccontextmanager
@@ -181,6 +234,10 @@ class StepTest:
                 raise DeviceError(
                     f"{error}, so the trial step may be STILL IN FORCE. Run `release`"
                 ) from None
+
+
+def _pv_kw(hybrid: Reading) -> float:
+    return (hybrid.p_kw or 0.0) - (hybrid.battery_kw or 0.0)
 
 
 def _voltage_change(before: Reading, during: Reading, after: Reading) -> float | None:

@@ -21,8 +21,8 @@ class Check(NamedTuple):
     detail: str
 
 
-Tool = Callable[[DeviceSettings, Path | None], Coroutine[Any, Any, list[Check]]]
-"""Takes a device's settings, and the folder of its journal."""
+Tool = Callable[[DeviceSettings, GatewaySettings], Coroutine[Any, Any, list[Check]]]
+"""Takes a device's settings, and its gateway's."""
 
 
 def visit(config: Path, device: str | None, tool: Tool, interrupted: str) -> list[str]:
@@ -36,7 +36,7 @@ def visit(config: Path, device: str | None, tool: Tool, interrupted: str) -> lis
         for each in chosen:
             try:
                 checks = _forbidden(each, settings.state_dir) or asyncio.run(
-                    _interruptible(tool(each, settings.state_dir))
+                    _interruptible(tool(each, settings))
                 )
             except DeviceError as error:
                 checks = [Check("device", "FAILED", f"{each.address}: {error}")]

@@ -30,13 +30,16 @@ def probe(
     timeout: Annotated[float | None, Option(help=HELP["timeout"])] = None,
     framing: Annotated[str | None, Option(help=HELP["framing"])] = None,
     echo: Annotated[bool, Option("--echo", help=HELP["echo"])] = False,
+    nominal_v: Annotated[float | None, Option(help=HELP["nominal-v"])] = None,
 ) -> None:
     """Read a device. Nothing is written."""
     from edge.tools.probe import run_probe
 
     line = {"baud": baud, "parity": parity, "stop_bits": stop_bits, "timeout_s": timeout}
     place = {"unit": unit, "base": base, "kind": kind, "framing": framing, "echo": echo}
-    print(run_probe(address, as_json=as_json, profile=profile, **place, **line))
+    print(
+        run_probe(address, as_json=as_json, profile=profile, nominal_v=nominal_v, **place, **line)
+    )
 
 
 def commission(

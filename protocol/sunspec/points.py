@@ -51,6 +51,7 @@ class Point(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     unit: Annotated[int, Meta(ge=0, le=255)] | None = None  # if it is not the device's own
     mask: Annotated[int, Meta(ge=1, le=0xFFFF)] | None = None  # the bits of its register
     stored: bool | None = None  # whether a write may wear the flash; None goes by what it is for
+    sentinel: int | None = None  # a raw number that means unknown, besides SunSpec's
 
     def __post_init__(self) -> None:
         if self.scale == 0.0:
@@ -101,18 +102,18 @@ class Point(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         """The number before scaling, or None if it was not read or is not implemented."""
         if self.type == "uint16" and not self.mask:  # Most are, and they need no unpacking.
             word = registers.get(self.cells.start, 0xFFFF)
-            return None if word == 0xFFFF else word
+            return None if word == 0xFFFF or word == self.sentinel else word
         try:
             words = [registers[cell] for cell in self.cells]
         except KeyError:
             return None
-        if self.mask:
-            return (words[0] & self.mask) // (self.mask & -self.mask)
+        if mask := self.mask:
+            return None if words[0] == self.sentinel else (words[0] & mask) // (mask & -mask)
         if self.low_word_first:
             words.reverse()
         number: float = _FORMATS[self.type].unpack(struct.pack(f">{len(words)}H", *words))[0]
         lowest, highest = _RANGES[self.type]
-        return number if lowest <= number <= highest else None
+        return number if lowest <= number <= highest and number != self.sentinel else None
 
     def decode(self, registers: Registers) -> float | None:
         raw, step = self.raw(registers), self.step(registers)

@@ -41,6 +41,7 @@ class Faults:
     mishaps: Callable[[int], Mishap | None] | None = None  # asked with each request's function
     wrong_transaction: bool = False  # replies carry another request's number
     echoes: bool = False  # each RTU request comes back before its reply
+    gateway_exception: int = 0  # 10 or 11, from a Modbus gateway that stands before it
     silent_cells: range = range(0)  # requests for these get no answer
 
     # In the measurements.
@@ -102,6 +103,8 @@ class Bank:
         mishap = faults.mishaps(function) if faults.mishaps else None
         if faults.silent or mishap == "lost" or address in faults.silent_cells:
             raise NoReply
+        if faults.gateway_exception:
+            raise Refusal(faults.gateway_exception)
         if self.failing or mishap == "refused":
             raise Refusal(DEVICE_FAILURE)
         if function in faults.refused_functions:

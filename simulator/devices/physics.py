@@ -132,13 +132,16 @@ class Hybrid(Inverter):
     """PV and a `battery` behind one rating and one limit. It takes an inverter's keywords too.
 
     In its own mode the battery serves `load_kw`, or with none stands still. It also stores what
-    the limit would otherwise cost.
+    the limit would otherwise cost. It keeps within `bounds_kw` in any mode. One that `sheds_pv`
+    takes from its array, while the battery has a target, only what goes into the battery.
     """
 
     def __init__(self, name: str, rating_kva: float, battery: Battery, **options: Any) -> None:
         super().__init__(name, rating_kva, **options)
         self.battery = battery
         self.load_kw: float | None = None
+        self.bounds_kw = (-math.inf, math.inf)
+        self.sheds_pv = False
         plate = replace(battery.nameplate, controls_q=False, q_max_kvar=0.0, q_resolution_kvar=0.0)
         self.nameplate = replace(self.nameplate, battery=plate)
 
@@ -153,7 +156,9 @@ class Hybrid(Inverter):
         battery.free_kw = 0.0
         if self.load_kw is not None:
             battery.free_kw = min(self.load_kw, limit_kw) - available_kw
-        target_kw, _ = battery._acting(dt_s)
+        target_kw = min(max(battery._acting(dt_s)[0], self.bounds_kw[0]), self.bounds_kw[1])
+        if self.sheds_pv and battery.p_control.enabled:
+            available_kw = min(available_kw, max(-target_kw, 0.0))
         battery.run(min(target_kw, max(limit_kw - available_kw, 0.0)), dt_s)
         self.p_kw = min(available_kw + battery.p_kw, limit_kw)
 

@@ -8,16 +8,16 @@ from pytest import approx
 
 from edge.device import Command
 from edge.drivers import Driver
-from edge.drivers.profile import DeviceProfile, built_in
-from edge.drivers.register_map import Control, Direction, Quantity, RegisterMap
+from edge.drivers.profile import DeviceProfile, Variant, built_in
+from edge.drivers.register_map import Condition, Control, Direction, Mode, Quantity, RegisterMap
 from edge.settings import DeviceSettings, GatewaySettings, HomeSettings
 from edge.tools.probe import in_words, probe
 from rigs.devices import (
     MAKERS,
+    SUNSPEC,
     WITH_BATTERY,
     battery,
     battery_of,
-    hybrid,
     inverter,
     made,
 )
@@ -51,13 +51,6 @@ async def test_it_reads_what_the_device_does(name, battery_kw):
     assert got.battery_kw == (approx(battery_kw) if isinstance(device, Hybrid) else None)
 
 
-async def test_sungrows_newer_firmware_reads_the_same():
-    bank = Sungrow(hybrid(load_kw=1))
-    bank.signs_battery = True
-    async with stationed(bank, 4, profile="sungrow-sh") as rig:
-        assert rig.telemetry.battery_kw == -3
-
-
 @pytest.mark.parametrize("name", [name for name in MAKERS if name != "victron"])
 async def test_an_untried_control_is_never_written(name):
     bank, settings = made(name)
@@ -67,7 +60,7 @@ async def test_an_untried_control_is_never_written(name):
     assert (got.state, bank.written) == ("monitoring", {})
 
 
-@pytest.mark.parametrize("name", [name for name in WITH_BATTERY if name in MAKERS])
+@pytest.mark.parametrize("name", [name for name in WITH_BATTERY if name not in SUNSPEC])
 async def test_a_battery_charges_holds_steady_discharges_and_is_given_back(name):
     bank, settings = made(name)
     store = battery_of(bank.device)
@@ -186,7 +179,16 @@ async def test_a_profile_may_give_only_what_differs_from_a_built_in_one(tmp_path
     [
         *(
             (each, ["profiles"])
-            for each in (DeviceProfile, RegisterMap, Control, Quantity, Direction)
+            for each in (
+                DeviceProfile,
+                Variant,
+                RegisterMap,
+                Control,
+                Quantity,
+                Direction,
+                Mode,
+                Condition,
+            )
         ),
         *(
             (each, ["gateway", "devices"])

@@ -27,7 +27,7 @@ async def peak_kw(rig, ticks):
 async def test_a_stop_holds_without_prices_and_across_a_crash_until_it_is_lifted(name, tmp_path):
     bank, settings = made(name)
     settings |= {"state_dir": tmp_path, "unattended": "release"}
-    least_kw = NOTHING_KW + 3 * (name == "solis-hybrid")  # It has no limit, and stores only 5 kW.
+    least_kw = NOTHING_KW + 3 * (settings.get("profile") == "solis-hybrid")  # no limit, 5 kW stored
     async with stationed(bank, 8, **settings) as rig:
         await rig.price(REWARD, count=3)
         assert rig.device.p_kw > 4

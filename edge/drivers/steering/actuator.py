@@ -87,13 +87,18 @@ class Actuator:
         """The writes of the set-point alone."""
         return [self._write(self.control.setpoint, kw)]
 
+    def stopping(self) -> list[Write]:
+        """What comes first in giving back a battery that runs."""
+        return self.moves(0.0)
+
     def plan(self, kw: float, lapse: Lapse | None, *, renew: bool, rearm: bool) -> list[Write]:
         """All that this set-point needs. `renew` restarts the timer, and `rearm` the control."""
         control, moves, flag = self.control, self.moves(kw), []
         cycles_flag = not self._stored_flags or (control.enable and control.enable.stored is False)
-        if self.armed and lapse == self.lapse and not (renew or cycles_flag):
+        needs_mode = kw < 0.0 and any(mode.to_charge for mode in control.setup)
+        if self.armed and lapse == self.lapse and not (renew or cycles_flag or needs_mode):
             return moves
-        standing = self._standing(lapse, renew=renew)
+        standing = self._standing(kw, lapse, renew=renew)
         if control.enable:
             flag = [self._flag(control.enable, control.enable.value)]
             if self._profile.enable == "toggle":
@@ -143,12 +148,18 @@ class Actuator:
             writes.append(self._flag(control.enable, control.enable.value))
         return writes
 
+    def mending(self, found: Registers) -> list[Write]:
+        """The writes that put back the settings which `undoing` has cleared on its way."""
+        cleared = (point for point in self.control.keep if point.raw(self._held) == 0)
+        writes = (self._write_back(point, found, stored=True) for point in cleared)
+        return needed(filter(None, writes), self._held)
+
     def _neutral(self) -> list[Write]:
         """The registers of a control that asks for nothing."""
         values = [self._write(point, self.neutral_kw) for point in self.control.values()]
         return values + [self._flag(constant, constant.value) for constant in self.control.release]
 
-    def _standing(self, lapse: Lapse | None, *, renew: bool) -> list[Write]:
+    def _standing(self, kw: float, lapse: Lapse | None, *, renew: bool) -> list[Write]:
         """What has to be in place for the set-point to act, and to lapse safely."""
         control, writes = self.control, []
         if control.revert and lapse:
@@ -157,7 +168,8 @@ class Actuator:
         if control.revert_enable:
             reverts = control.revert is not None and not (lapse and lapse.to_kw is None)
             writes.append(self._flag(control.revert_enable, reverts))
-        writes += [self._flag(constant, constant.value) for constant in control.setup]
+        modes = (mode for mode in control.setup if kw < 0.0 or not mode.to_charge)
+        writes += [self._flag(mode, mode.value)._replace(optional=mode.optional) for mode in modes]
         if timer := control.timer:
             steps = math.ceil(lapse.after_s / self._step(timer)) if lapse else 0
             write = write_raw(timer, steps, self._held, stored=False)

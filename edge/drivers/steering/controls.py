@@ -8,13 +8,14 @@ from edge.device import Nameplate
 from edge.drivers.discovery import Survey
 from edge.drivers.register_map import Control, Rating
 from edge.drivers.steering.actuator import Actuator
-from edge.drivers.steering.shapes import Directed, Limiter, Spread, Window
+from edge.drivers.steering.shapes import Bounded, Directed, Limiter, Spread, Window
 from edge.drivers.steering.writer import Writer
 from edge.settings import ControlName, DeviceSettings
 from protocol.sunspec import Point
 
 LEAST_VAR_SHARE = 0.44  # IEEE 1547's, for a device that states no var rating
 MOST_VA_PER_W = 1.5
+HELD_KW = 0.1  # No battery is rated for less, so such a bound is somebody's way of holding it.
 CONTROLS_OF: dict[str, tuple[ControlName, ...]] = {
     "pv": ("limit", "vars"),
     "battery": ("target", "vars"),
@@ -46,11 +47,16 @@ class Controls:
             self._find(limit_is_ours)
         self.nameplate = self._nameplate()
 
-    @property
-    def terms(self) -> str:
-        """The settings that a trial's result holds under."""
+    def terms(self, name: ControlName) -> str:
+        """The settings that a trial's result holds under. A journal may name only the first few."""
         profile, max_kw = self._survey.profile, self.ratings["max_w"]
-        return f"{profile.name} {max_kw:g} kW {profile.var_read_sign:+} {profile.var_write_sign:+}"
+        variants = "".join(
+            f", {each.name}" for each in self._survey.variants if name in each.controls
+        )
+        signs = f"{profile.var_read_sign:+} {profile.var_write_sign:+}"
+        timed = name == "target" and self.every[name].control.timer
+        timer = f", timer {self._settings.revert_s:g} s" if timed else ""
+        return f"{profile.name}{variants} {max_kw:g} kW {signs}{timer}"
 
     def switch_on_untried(self) -> None:
         """For `commission`, which is about to try them."""
@@ -83,6 +89,14 @@ class Controls:
                 self.on[name] = actuator
         if (target := self.on.get("target")) and target.range_kw[0] >= 0.0:
             self.notes.append("Its `target` has no sign and no `direction`, so it cannot charge.")
+        for way, kw in (
+            ("charge", self.ratings["charge_w"]),
+            ("discharge", self.ratings["discharge_w"]),
+        ):
+            if "target" in wanted and kw and kw < HELD_KW:
+                self.notes.append(
+                    f"Its battery may only {way} at {1e3 * kw:g} W. Is something holding it?"
+                )
 
     def _actuator(self, name: ControlName, control: Control) -> Actuator:
         survey, ratings, writer = self._survey, self.ratings, self._writer
@@ -90,7 +104,17 @@ class Controls:
             voltages = zip(control.spread, (survey.map.v_b, survey.map.v_c), strict=False)
             live = (point for point, v in voltages if v is None or v.measure(survey.registers))
             control = replace(control, spread=tuple(live))
+        shown = survey.registers.keys()  # What cannot be read could not be put back.
+        control = replace(
+            control,
+            setup=tuple(m for m in control.setup if m.cells.start in shown or not m.optional),
+            hold=control.hold if all(bound.cells.start in shown for bound in control.hold) else (),
+        )
         parts = (name, control, survey.profile, writer.held, self._full_kw(control))
+        if control.hold:
+            bounded = Bounded(*parts)
+            bounded.owners_bounds = lambda: self._as_found(bounded)
+            return bounded
         if name != "limit":
             shapes = ((control.mirror, Window), (control.direction, Directed))
             plain = Spread if control.spread else Actuator
@@ -121,9 +145,10 @@ class Controls:
         name, untried, record = actuator.name, actuator.control.untried, self._writer.journal.record
         if name in self._settings.trust:
             return None
+        passed = record.passed.get(name)
         if name in record.failed:
             why = "it failed `commission`"
-        elif untried and record.passed.get(name) != self.terms:
+        elif untried and not (passed and self.terms(name).startswith(passed)):
             why = f"its {' and '.join(untried)} {'are' if untried[1:] else 'is'} not known"
         else:
             return None

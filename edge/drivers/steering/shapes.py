@@ -1,6 +1,9 @@
 """The set-points that are more than one signed number."""
 
 import math
+from collections.abc import Callable
+
+from msgspec.structs import replace
 
 from edge.drivers.register_map import Direction
 from edge.drivers.steering.actuator import Actuator
@@ -182,13 +185,38 @@ class Directed(Actuator):
         size_kw = self._kw_in(self._sizes[int(now)], registers)
         return -size_kw if size_kw and now == way.charge else size_kw
 
+    def _kw_per_step(self, point: Point) -> float:
+        return self._sign * super()._kw_per_step(point)  # The sign goes into the direction.
+
     @property
     def _direction(self) -> Direction:
-        assert self.control.direction is not None
-        return self.control.direction
+        way = self.control.direction
+        assert way is not None
+        return way if self._sign > 0 else replace(way, charge=way.discharge, discharge=way.charge)
 
     @property
     def _sizes(self) -> dict[int, Point]:
         control, way = self.control, self._direction
         charge = control.charge_setpoint or control.setpoint
         return {way.discharge: control.setpoint, way.charge: charge}
+
+
+class Bounded(Directed):
+    """A battery that is held still by its bounds, in its own mode, and never by a run at zero."""
+
+    owners_bounds: Callable[[], Registers]
+
+    def moves(self, kw: float) -> list[Write]:
+        control = self.control
+        if abs(kw) <= self.resolution_kw / 2:
+            return [*(self._flag(bound, bound.value) for bound in control.hold), *self.stopping()]
+        opened = (self._write_back(bound, self.owners_bounds(), True) for bound in control.hold)
+        return [*super().moves(kw), *filter(None, opened)]
+
+    def stopping(self) -> list[Write]:
+        """Ending the run stops it, and spares the bounds."""
+        return [self._flag(each, each.value) for each in self.control.release]
+
+    def _setpoint_kw(self, registers: Registers) -> float | None:
+        held = all(bound.raw(registers) == bound.value for bound in self.control.hold)
+        return 0.0 if held else super()._setpoint_kw(registers)

@@ -105,11 +105,16 @@ class Steering:
         actuator.known = False
         if actuator.name == "target" and actuator.in_force_kw(writer.held):
             try:
-                await writer.write(needed(actuator.moves(0.0), writer.held))
+                await writer.write(needed(actuator.stopping(), writer.held))
             except DeviceError:
                 await self.look(actuator)
                 actuator.known = False
+        before = dict(writer.held)
         await writer.write(actuator.undoing(registers))
+        if keep := actuator.control.keep:
+            await writer.refresh(keep)
+            for earlier in (before, registers):  # An earlier try may have cleared them already.
+                await writer.write(actuator.mending(earlier))
 
     async def _carry_out(self, actuator: Actuator, command: Command) -> bool:
         is_q, reversion = actuator is self.q, command.reversion
@@ -194,6 +199,9 @@ class Steering:
                 found |= each.as_found(writer.held | self.changed(each))
             # What an earlier gateway left forced is put right too, though we need not write it now.
             cells += [cell for cell, word in found.items() if writer.held.get(cell, word) != word]
+            # So are those that change later, or by the way.
+            later = (mode for mode in actuator.control.setup if mode.to_charge)
+            cells += writer.names((*later, *actuator.control.keep))
             if new := {cell: found[cell] for cell in cells if cell in found}:
                 await writer.record(new)
         actuator.known = False

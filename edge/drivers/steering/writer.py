@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from edge.drivers.batches import pieces, snapshot
-from edge.drivers.bus import DeviceError, Refused, Unit
+from edge.drivers.bus import DEVICE_FAILURE, DeviceError, Refused, Unit
 from edge.drivers.discovery import Survey
 from edge.drivers.journal import Journal
 from protocol.sunspec import Point, Registers
@@ -20,6 +21,7 @@ class Write(NamedTuple):
     words: tuple[int, ...]
     stored: bool = False  # it may wear the flash, and so counts against the budget
     alone: bool = False  # the device must see this state, so no later write may join it
+    optional: bool = False  # a refusal is no failure
 
     @property
     def cells(self) -> range:
@@ -56,6 +58,13 @@ class Writer:
         self._joins = survey.profile.write == "blocks"
         self._function_6 = survey.profile.write == "single"
         self._join_refusals = self._function_refusals = 0
+        self._declined: set[Write] = set()
+        self._blocks = [
+            range(control.setpoint.cell(first), control.setpoint.cell(last) + 1)
+            for control in (survey.map.limit, survey.map.target, survey.map.vars)
+            if control
+            for first, last in control.blocks
+        ]
 
     def names(self, points: Iterable[Point]) -> dict[int, str]:
         """What the journal calls the registers of these points."""
@@ -96,14 +105,33 @@ class Writer:
         wears = any(write.stored for write in writes)
         try:
             while writes:
-                count = (
-                    _joinable(writes) if writes[1:] and self._joins and not self._function_6 else 1
-                )
-                await self._write_run(writes[:count])
-                writes = writes[count:]
+                writes = writes[await self._write_first(writes) :]
         finally:
             if wears:
                 await self.journal.save()
+
+    async def _write_first(self, writes: Sequence[Write]) -> int:
+        """Send as many from the start as go together, and say how many that was."""
+        first = writes[0]
+        if block := next((block for block in self._blocks if first.address in block), None):
+            run = list(takewhile(lambda write: write.address in block, writes))
+            as_it_is = Write(block.start, tuple(await self.unit.read(block.start, len(block))))
+            await self._request([as_it_is, *run], function_6=False)
+            return len(run)
+        if first.optional:
+            await self._offer(first)
+            return 1
+        count = _joinable(writes) if writes[1:] and self._joins and not self._function_6 else 1
+        await self._write_run(writes[:count])
+        return count
+
+    async def _offer(self, write: Write) -> None:
+        try:
+            if write not in self._declined:
+                await self._write_point(write)
+        except Refused as refusal:
+            if refusal.code != DEVICE_FAILURE:  # That one may pass.
+                self._declined.add(write)
 
     async def _write_run(self, run: Sequence[Write]) -> None:
         if len(run) == 1:
@@ -156,7 +184,7 @@ def _joinable(writes: Sequence[Write]) -> int:
     cells: set[int] = set()
     longest = 1
     for count, write in enumerate(writes, start=1):
-        if write.alone:
+        if write.alone or write.optional:
             break
         cells.update(write.cells)
         if max(cells) - min(cells) < len(cells):

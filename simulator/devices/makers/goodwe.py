@@ -3,10 +3,13 @@
 from simulator.devices.makers.maker import Maker, between, hold
 
 AUTOMATIC, IDLE, CHARGE, DISCHARGE = 1, 8, 11, 12
+STRAY_V = (178.8, 80.0)  # what a single-phase GEH showed for the phases that it lacks
 
 
 class GoodWe(Maker):
     unit = 247
+
+    two_batteries = False  # Assumed: they share the power equally, and the set-point is for both.
 
     def _lay_out(self) -> None:
         self._block(35000, 35032)
@@ -21,10 +24,12 @@ class GoodWe(Maker):
     def _measure(self) -> None:
         device, battery = self.device, self.battery
         assert battery is not None
-        self._show_volts(35121, 35126, 35131)
+        self._show_volts(35121, 35126, 35131, volts=[*self._volts, *STRAY_V])
         self._show(35137, 1e3 * device.p_kw, 2)
         self._show(35139, 1e3 * (device.p_kw - (getattr(device, "load_kw", 0.0) or 0.0)), 2)
-        self._show(35182, 1e3 * battery.p_kw, 2)
+        powers = (35182, 35264) if self.two_batteries else (35182,)
+        for address in powers:
+            self._show(address, 1e3 * battery.p_kw / len(powers), 2)
         self._show(37007, 100 * battery.soc)
 
     def _act(self, written: list[int]) -> None:

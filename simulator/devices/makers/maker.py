@@ -1,5 +1,6 @@
 """A device behind a maker's own registers."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
@@ -13,15 +14,27 @@ INPUT = INPUT_TABLE
 
 
 class Maker(Bank, ABC):
-    """A setting is a register that can be written. Addresses count from 0."""
+    """A setting is a register that can be written. Addresses count from 0.
+
+    A maker's models and firmware differ. Each difference is an attribute of its class, which a
+    keyword sets.
+    """
 
     has_input_table = True
     unit = 1
     low_word_first = False
     out_of_range = ILLEGAL_VALUE
 
-    def __init__(self, device: Inverter | Battery, faults: Faults | None = None) -> None:
+    between_phases = False  # its three voltages are these, and not those to neutral
+
+    def __init__(
+        self, device: Inverter | Battery, faults: Faults | None = None, **firmware: float
+    ) -> None:
         super().__init__({}, faults)
+        for name, value in firmware.items():
+            if not hasattr(type(self), name):
+                raise TypeError(f"No {type(self).__name__} differs in `{name}`")
+            setattr(self, name, value)
         self.device = device
         self.battery = device.battery if isinstance(device, Hybrid) else None
         self.watts = 1e3 * device.rating_kva
@@ -80,11 +93,26 @@ class Maker(Bank, ABC):
         words = [int.from_bytes(octets[at : at + 2]) for at in range(0, 2 * size, 2)]
         self.words.update(enumerate(words[:: -1 if self.low_word_first else 1], address))
 
-    def _show_volts(self, *addresses: int, absent: int = 0) -> None:
+    @property
+    def _volts(self) -> list[float]:
+        """Of each phase that it has, to neutral."""
+        return [NOMINAL_V * v_pu for v_pu in self.device.phase_v_pu or (self.device.v_pu,) * 3]
+
+    @property
+    def _line_volts(self) -> list[float]:
+        """AB, BC and CA, with the phases a third of a turn apart."""
+        volts = self._volts
+        pairs = zip(volts, volts[1:] + volts[:1], strict=True)
+        return [math.sqrt(a * a + a * b + b * b) for a, b in pairs]
+
+    def _show_volts(
+        self, *addresses: int, volts: Sequence[float] | None = None, absent: int = 0
+    ) -> None:
         """In steps of 0.1 V, as all of these makers have them."""
-        phases = self.device.phase_v_pu or (self.device.v_pu,) * 3
+        if volts is None:
+            volts = self._line_volts if self.between_phases else self._volts
         for index, address in enumerate(addresses):
-            self._show(address, 10 * NOMINAL_V * phases[index] if index < len(phases) else absent)
+            self._show(address, 10 * volts[index] if index < len(volts) else absent)
 
     def _held(self, address: int) -> int:
         return self._number(self.words, address, self._settings[address][0])

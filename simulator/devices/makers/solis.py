@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from simulator.devices.bank import Bank
 from simulator.devices.makers.maker import INPUT, Maker, between, hold
 
 OFF, CHARGE, DISCHARGE = 0, 1, 2
@@ -9,16 +10,43 @@ AFTER_THE_DIRECTION = (43129, 43136, 43282)
 LAPSE_S = 300.0
 LONGEST_READ = 40
 
+# Remote dispatch: its two blocks, and what they hold while it is off.
+SWITCHES, REAL_TIME = 44100, 44105
+DISPATCH = {SWITCHES: (0, 5, 0, 0xFFFF, 0xFFFF), REAL_TIME: (1, 0, 0, 0, 0, 100, 0, 0)}
+BATTERY_POWER = 2  # among the modes of 44105
+
 
 class Solis(Maker):
+    dispatches = False  # newer hybrids have remote dispatch, which is not stored
+
     def read(self, address: int, count: int) -> list[int] | None:
         return super().read(address, count) if count <= LONGEST_READ else None
 
     def write(self, address: int, words: Sequence[int]) -> bool:
         self._measure()
+        if self.dispatches and address >= SWITCHES:
+            self._dispatch(address, words)
+            return True
         if self.battery and address in AFTER_THE_DIRECTION and self._held(43135) == OFF:
             return True  # It is acknowledged, and does not take.
         return super().write(address, words)
+
+    def _dispatch(self, address: int, words: Sequence[int]) -> None:
+        """All but a whole block is dropped. Assumed: each block starts the timer again."""
+        assert self.battery is not None
+        if len(words) != len(DISPATCH.get(address, ())):
+            return
+        Bank.write(self, address, words)
+        tens = int.from_bytes(
+            b"".join(self.words[at].to_bytes(2) for at in (44106, 44107)), signed=True
+        )
+        watts = -10.0 * tens if self.words[REAL_TIME] == BATTERY_POWER else 0.0
+        hold(
+            self.battery.p_control,
+            watts if self.words[SWITCHES] else None,
+            60.0 * self.words[44101],
+        )
+        self._measure()
 
     def _lay_out(self) -> None:
         if (battery := self.battery) is None:
@@ -26,6 +54,8 @@ class Solis(Maker):
             self._setting(3051, 11000, between(0, 11000))
             return
         self._block(INPUT + 33000, INPUT + 33180)
+        if self.dispatches:
+            self._show(INPUT + 34502, 0xAA55)
         self._setting(43135, OFF, (OFF, CHARGE, DISCHARGE))
         for size in (43129, 43136):
             self._setting(size, 0, between(0, 100 * battery.rating_kva))
@@ -46,6 +76,8 @@ class Solis(Maker):
         self._show(INPUT + 33149, 1e3 * abs(battery.p_kw), 2)
         if not battery.p_control.enabled:
             self._show(43135, OFF)
+            for address, words in DISPATCH.items() if self.dispatches else ():
+                self.words.update(enumerate(words, address))
 
     def _act(self, written: list[int]) -> None:
         if (battery := self.battery) is None:

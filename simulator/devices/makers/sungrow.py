@@ -11,14 +11,20 @@ RUN, DISPATCHED, STOPPED, STANDBY = 0, 0x8200, 0x8000, 0x1400
 SELF_CONSUMPTION, FORCED = 0, 2
 CHARGE, DISCHARGE, STOP = 0xAA, 0xBB, 0xCC
 CHARGING_BIT, DISCHARGING_BIT = 0b010, 0b100
+ONE_PHASE, FOUR_WIRES, THREE_WIRES = 0, 1, 2
+BATTERY_V = 200.0
 
 
 class Sungrow(Maker):
-    """With `signs_battery`, it is the newer firmware, whose battery power is not only a size."""
+    """Old firmware gives the battery's power and current as sizes, and their direction in 13000.
+    Firmware that signs either of them, or has 5213, may leave 13000 at zero."""
 
     low_word_first = True
     out_of_range = DEVICE_FAILURE
-    signs_battery = False
+
+    signs_battery = signs_current = has_5213 = False
+    zeros_5213 = False  # a dongle gives zeros for what the inverter lacks
+    knows_flow = knows_vars = True  # if not, 13000 or 5032 is all ones
 
     def _lay_out(self) -> None:
         self._block(INPUT + 4999, INPUT + 5048, UNSUPPORTED)
@@ -45,7 +51,9 @@ class Sungrow(Maker):
         device = self.device
         assert isinstance(device, Inverter)
         self._show_volts(INPUT + 5018, INPUT + 5019, INPUT + 5020, absent=UNSUPPORTED)
-        self._show(INPUT + 5032, 1e3 * device.q_kvar, 2)
+        wires = THREE_WIRES if self.between_phases else FOUR_WIRES
+        self._show(INPUT + 5001, wires if len(self._volts) == 3 else ONE_PHASE)
+        self._show(INPUT + 5032, 1e3 * device.q_kvar if self.knows_vars else -1, 2)
         if (battery := self.battery) is None:
             self._show(INPUT + 5030, 1e3 * device.p_kw, 2)
             running = DISPATCHED if device.p_control.enabled else RUN
@@ -54,7 +62,12 @@ class Sungrow(Maker):
             )
             return
         watts = 1e3 * battery.p_kw
-        self._show(INPUT + 13000, CHARGING_BIT * (watts < 0) + DISCHARGING_BIT * (watts > 0))
+        flow = CHARGING_BIT * (watts < 0) + DISCHARGING_BIT * (watts > 0)
+        if self.signs_battery or self.signs_current or self.has_5213:
+            flow = 0
+        self._show(INPUT + 5213, watts if self.has_5213 else 0 if self.zeros_5213 else -1, 2)
+        self._show(INPUT + 13000, flow if self.knows_flow else UNSUPPORTED)
+        self._show(INPUT + 13020, 10 * (watts if self.signs_current else abs(watts)) / BATTERY_V)
         self._show(INPUT + 13021, watts if self.signs_battery else abs(watts))
         self._show(INPUT + 13022, 1000 * battery.soc)
         self._show(INPUT + 13033, 1e3 * device.p_kw, 2)

@@ -48,7 +48,7 @@ class Victron(Maker):
 
     @property
     def _phases(self) -> int:
-        return len(self.device.phase_v_pu) or 3
+        return len(self._volts)
 
     def _follow_the_gx(self) -> None:
         for address in SETPOINTS[: self._phases]:

@@ -128,7 +128,7 @@ class SunSpecBank(Readout):
         chain.append(self._source)
         if isinstance(device, Inverter) and device.sensor:
             chain.append(302)
-        if isinstance(device, Hybrid):
+        if isinstance(device, Hybrid) and self._controls != "solaredge":
             chain += [160, 124]
         if faults.filler:
             chain.append(FILLER)
@@ -174,7 +174,7 @@ class SunSpecBank(Readout):
                 self._set_sizes(model, battery.capacity_kwh * 1e3, "WHRtg")
         if self.faults.rates_only_discharge:
             self._set(702, "WMaxRtg", 0)
-        for index, name in enumerate(PORTS if isinstance(device, Hybrid) else ()):
+        for index, name in enumerate(PORTS if 160 in self.models else ()):
             start = self._port(index) + 1
             self._set_text(range(start, start + 8), name)
 
@@ -185,7 +185,7 @@ class SunSpecBank(Readout):
 
     def _bind(self) -> list[controls.Binding]:
         bindings = self._bind_converter()
-        if isinstance(self.device, Hybrid):
+        if isinstance(self.device, Hybrid) and 124 in self.models:
             bindings.append(controls.target_124(self, self.models[124], self.device.battery))
         return bindings
 

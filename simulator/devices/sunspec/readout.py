@@ -69,8 +69,16 @@ class Readout(Bank):
         if battery := self._battery:
             self._set(713, "SoC", 100 * battery.soc, -2)
             self._set(124, "ChaState", 100 * battery.soc, -2)
-        if isinstance(device, Hybrid):
+        if isinstance(device, Hybrid) and device.controls == "solaredge":
+            self._measure_solaredge(device.battery)
+        elif isinstance(device, Hybrid):
             self._measure_dc(device)
+
+    def _measure_solaredge(self, battery: Battery) -> None:
+        """Its battery is in no model, and charging is positive."""
+        self.words.update(dict.fromkeys(range(0xE174, 0xE186), 0))
+        for address, value in ((0xE174, -1e3 * battery.p_kw), (0xE184, 100 * battery.soc)):
+            self.put(Point(address=address, type="float32", low_word_first=True), value)
 
     def _measure_dc(self, device: Hybrid) -> None:
         battery_kw, scale_address = device.battery.p_kw, self.models[160].address + 4
