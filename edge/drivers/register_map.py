@@ -159,8 +159,9 @@ class Control(Section, frozen=True, kw_only=True):
             raise ValueError("Give only one of `mirror`, `direction` and `spread`")
         if self.charge_setpoint and not self.direction:
             raise ValueError("`charge_setpoint` needs a `direction`. Add it")
-        if self.hold and not (self.direction and self.release):
-            raise ValueError("`hold` needs a `direction` and a `release`. Add them")
+        released = [constant.cells for constant in self.release]
+        if self.hold and not (self.direction and self.direction.cells in released):
+            raise ValueError("`hold` needs a `direction`, and a `release` of it. Add them")
         if not all(0 <= last - first < LONGEST_WRITE for first, last in self.blocks):
             raise ValueError("Give each of `blocks` as its first and last address, of one request")
         if self.volts and self.percent_of:

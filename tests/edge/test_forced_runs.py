@@ -84,6 +84,12 @@ async def test_a_huawei_is_held_still_by_its_bounds_and_keeps_its_pv():
     assert states == [(6, 0, (0, 0)), (0, -3, (-4, 5)), (6, 0, (0, 0)), (2, -4, (-4, 5))]
 
 
+async def test_a_long_hold_spends_no_writes():
+    async with stationed(Huawei(hybrid()), 6, profile="huawei", daily_writes=10, **TRUSTED) as rig:
+        assert all([await rig.driver.write(target(0)) for _ in range(10)])
+    assert rig.bank.written[47075] == 1
+
+
 async def test_giving_a_running_huawei_back_spares_its_bounds():
     async with stationed(Huawei(hybrid()), 6, profile="huawei", **TRUSTED) as rig:
         assert await rig.driver.write(target(2)) and await rig.driver.write(RELEASE)

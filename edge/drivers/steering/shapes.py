@@ -215,7 +215,10 @@ class Bounded(Directed):
 
     def stopping(self) -> list[Write]:
         """Ending the run stops it, and spares the bounds."""
-        return [self._flag(each, each.value) for each in self.control.release]
+        way = self._direction
+        return [
+            self._flag(way, end.value) for end in self.control.release if end.cells == way.cells
+        ]
 
     def _setpoint_kw(self, registers: Registers) -> float | None:
         held = all(bound.raw(registers) == bound.value for bound in self.control.hold)
