@@ -86,7 +86,7 @@ class Story:
         self.bank.faults.mishaps = mishap
 
     def driver(self, port=None):
-        place = {"unit": getattr(self.bank, "unit", 1), "timeout_s": 0.25}
+        place = {"unit": getattr(self.bank, "unit", 1), "timeout_s": 0.25, "daily_writes": 48}
         settings = settings_for(self.bank.device, port or 502, **place, **self._settings)
         bus = None if port else Line(settings, self.bank)
         driver = Driver(settings, bus, clock=self.clock, state_dir=self._state_dir)

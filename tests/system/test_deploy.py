@@ -60,6 +60,13 @@ def test_each_service_is_confined_and_its_command_exists(units, name):
     assert "config" in run(*command, "--help", cwd=units).lower()
 
 
+def test_the_gateway_has_the_usb_serial_drivers_loaded_before_its_devices_are_allowed():
+    unit = (DEPLOY / "systemd/feederflex-edge@.service").read_text()
+    for key in ("Wants", "After"):
+        named = " ".join(re.findall(f"(?m)^{key}=(.*)", unit)).split()
+        assert {"modprobe@usbserial.service", "modprobe@cdc_acm.service"} <= set(named)
+
+
 def test_the_container_gets_every_package_and_bears_this_version():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     recipe = (DEPLOY / "container/Containerfile").read_text()
