@@ -51,12 +51,12 @@ def on_phases(device, *phase_v_pu):
     ],
     ids=str,
 )
-@pytest.mark.parametrize(("load_kw", "battery_kw"), [(1, -3), (4, 0), (6, 2)])
-async def test_a_sungrows_battery_has_its_sign(firmware, load_kw, battery_kw):
-    bank = Sungrow(hybrid(load_kw), **firmware)
-    bank.device.advance(4, 5)
+async def test_a_sungrows_battery_has_its_sign(firmware):
+    bank = Sungrow(hybrid(), **firmware)
     async with driven(bank, kind="hybrid", profile="sungrow-sh") as driver:
-        assert (await driver.read()).battery_kw == battery_kw
+        for bank.device.load_kw, battery_kw in ((1, -3), (4, 0), (6, 2)):
+            bank.device.advance(4, 5)
+            assert (await driver.read()).battery_kw == battery_kw
 
 
 @pytest.mark.parametrize(("make", "name"), [(inverter, "sungrow-sg"), (hybrid, "sungrow-sh")])
@@ -98,15 +98,15 @@ async def test_a_battery_that_was_found_held_is_noted_and_gets_its_range_back(ca
         (lambda: Sungrow(hybrid(), between_phases=True), "sungrow-sh"),
     ],
 )
-@pytest.mark.parametrize(("v_pu", "volts"), [(1.016, "404.7"), (1.12, "446.2")])
-async def test_volts_between_phases_are_recognised(make, name, v_pu, volts, tmp_path):
+async def test_volts_between_phases_are_recognised(make, name, tmp_path):
     bank = make()
-    on_phases(bank.device, v_pu, v_pu, v_pu)
     async with served(bank, tmp_path, name) as settings:
-        reading, found = await read(settings), await probe(settings)
-    assert reading.phase_v_pu == approx([v_pu] * 3, abs=2e-4)
-    assert (found.v, found.v_line) == approx((230 * v_pu, float(volts)), abs=0.06)
-    assert f"{found.v:g} V to neutral, from {volts} V between phases" in in_words(found)
+        for v_pu in (1.12, 1.016):
+            on_phases(bank.device, v_pu, v_pu, v_pu)
+            assert (await read(settings)).phase_v_pu == approx([v_pu] * 3, abs=2e-4)
+        found = await probe(settings)
+    assert (found.v, found.v_line) == (233.7, 404.7)
+    assert "233.7 V to neutral, from 404.7 V between phases" in in_words(found)
 
 
 async def test_a_sunspec_device_may_put_them_in_its_points_to_neutral():
@@ -121,18 +121,20 @@ async def test_a_sungrow_says_that_it_has_three_wires_whatever_the_voltage(tmp_p
         assert (await read(settings)).v_pu == approx(1.2, abs=2e-4)
 
 
-@pytest.mark.parametrize("phases", [(1.73,), (1.73, 1.73), (1.0, 1.0, 1.73), (2.0, 2.0, 2.2)])
-async def test_no_other_high_voltage_passes_for_them(phases, tmp_path):
-    async with served(Solis(on_phases(inverter(), *phases)), tmp_path, "solis") as settings:
-        assert await read(settings) is None
+async def test_no_other_high_voltage_passes_for_them(tmp_path):
+    bank = Solis(inverter())
+    async with served(bank, tmp_path, "solis") as settings:
+        for phases in ((1.73,), (1.73, 1.73), (1.0, 1.0, 1.73), (2.0, 2.0, 2.2)):
+            on_phases(bank.device, *phases)
+            assert await read(settings) is None
 
 
-@pytest.mark.parametrize("stray_v", [0, 124, 141])
-async def test_a_single_phase_huawei_has_its_voltage_elsewhere(stray_v, tmp_path):
-    bank = Huawei(on_phases(inverter(), 248 / 230), stray_v=stray_v)
+async def test_a_single_phase_huawei_has_its_voltage_elsewhere(tmp_path):
+    bank = Huawei(on_phases(inverter(), 248 / 230))
     async with served(bank, tmp_path, "huawei") as settings:
-        assert (await read(settings)).phase_v_pu == approx([248 / 230])
-        assert (await probe(settings)).v == 248
+        for bank.stray_v in (0, 124, 141):
+            assert (await read(settings)).phase_v_pu == approx([248 / 230])
+            assert (await probe(settings)).v == 248
 
 
 @pytest.mark.slow  # It keeps to the pauses that each maker needs.

@@ -6,9 +6,10 @@ import pytest
 from pytest import approx
 
 from edge.device import Command, Reversion
+from edge.tools.commission import commission as try_out
 from edge.tools.release import put_all_back
 from rigs.devices import TRUSTED, hybrid, inverter
-from rigs.gateway import Line, commissioned, stationed
+from rigs.gateway import Line, Site, settings_for, stationed
 from simulator.devices import SunSpecBank
 from simulator.devices.makers import Growatt, Huawei, Solis, Sungrow
 
@@ -26,9 +27,11 @@ def target(kw):
 def commission(monkeypatch, tmp_path):
     """`commission` on a line with no pauses. It leaves its journal in `tmp_path`."""
 
-    def run(bank, **settings):
+    async def run(bank, **keys):
+        settings = settings_for(bank.device, unit=getattr(bank, "unit", 1), **keys)
         monkeypatch.setattr("edge.drivers.driver.Bus", lambda settings: Line(settings, bank))
-        return commissioned(bank, 2e-3, state_dir=tmp_path, **settings)
+        checks = await try_out(settings, Site(bank.device, 2e-3), wait_s=20, state_dir=tmp_path)
+        return {check.name: check for check in checks}
 
     return run
 
