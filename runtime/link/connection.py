@@ -14,7 +14,7 @@ from typing import Any, TypeVar, cast
 
 import aiomqtt
 
-from runtime.link.line import Line
+from runtime.link.line import BrokerLine
 
 KEEPALIVE_S = 10
 SETTLE_S = 0.1  # for aiomqtt to act on the last that came before the socket closed
@@ -46,7 +46,7 @@ class Connection:
         self.receive = receive
         self.heard = asyncio.Event()
         """Set by each message that comes."""
-        self.line = Line(tls_context)
+        self.line = BrokerLine(tls_context)
         self.client = aiomqtt.Client(
             *place,
             keepalive=KEEPALIVE_S,

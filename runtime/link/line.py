@@ -1,7 +1,7 @@
 """One connection's socket, which aiomqtt neither shows nor says much about.
 
 The one public way to it is `tls_context`, whose `wrap_socket` is handed the socket and gives the
-one to use. So a `Line` goes there, with TLS or without.
+one to use. So a `BrokerLine` goes there, with TLS or without.
 """
 
 import asyncio
@@ -41,7 +41,7 @@ class _Secure(_Watched, ssl.SSLSocket):
     pass
 
 
-class Line:
+class BrokerLine:
     check_hostname = True  # The real context does, so paho need not.
 
     def __init__(self, context: ssl.SSLContext | None) -> None:

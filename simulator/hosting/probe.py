@@ -42,7 +42,7 @@ class Probe:
         return f"fits, with {curtailed}" if self.outcome == "fits" else f"too much: {curtailed}"
 
 
-class Feeder:
+class ProbedFeeder:
     """The network under study, which has PV added in any amount."""
 
     def __init__(

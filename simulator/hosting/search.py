@@ -13,7 +13,7 @@ from controller.tables import DEFAULT_OPTIONS, Source, TableOptions
 from protocol.errors import InputError
 from runtime.settings import load_settings
 from simulator.hosting.answer import Capacity, Hosting
-from simulator.hosting.probe import Feeder, Probe
+from simulator.hosting.probe import Probe, ProbedFeeder
 from simulator.inputs.profile_file import read_profile
 from simulator.inputs.profiles import own_day
 from simulator.inputs.scenario import Scenario
@@ -54,14 +54,14 @@ def hosting(
     changes = checked(Changes, {"add_pv": 1.0, "voltage_limits": voltage_limits, "steer": steer})
     grid = _with_idle_batteries(load_grid(network, changes))
     sun = own_day(grid.contents.shapes) if profile is None else read_profile(profile, options)
-    feeder = Feeder(grid, sun, chosen, max_curtailed)
+    feeder = ProbedFeeder(grid, sun, chosen, max_curtailed)
     capacities = complete(_search_each(feeder, strategies, progress))
     notes = feeder.limits.broken_without_sun()
     return Hosting(grid, sun.label, max_curtailed, scenario.read_bytes(), capacities, notes)
 
 
 async def _search_each(
-    feeder: Feeder, strategies: Sequence[str], progress: Callable[[Probe], None]
+    feeder: ProbedFeeder, strategies: Sequence[str], progress: Callable[[Probe], None]
 ) -> list[Capacity]:
     """Each starts at what the first allows, which is nearer than a guess."""
     found: list[Capacity] = []

@@ -50,7 +50,7 @@ class Situation(NamedTuple):
     estimate: Estimate
     balance: Balance
     taps: TapOutlook | None = None  # on a feeder that has regulators
-    confines: OutputBounds | None = None  # while orders stand
+    confines: OutputBounds | None = None  # while orders stand; released programs know this name
     unsettled: bool = False  # An order or the bid has just come, gone or changed.
 
 

@@ -35,7 +35,7 @@ DAMPING = 0.6
 STIFFNESS = 0.1  # the least that a move by the whole rating costs, as a share of the price
 STIFFENING, STIFFENING_TICKS = 1.15, 50  # Damping grows so in each calm tick, up to 1,000 times.
 CAUTION = 10.0  # times the share that is planned to be curtailed: the chance taken that all is
-RESERVE_SHARE = 0.02  # of the mean dear threshold
+RESERVE_SHARE = 0.02  # of the mean threshold of the owners on a tariff
 REVISIONS = 3  # of a plan, for currents that it turns and for inverters' own readings
 FAR_AWAY = 10.0  # An inverter that sees less than this part of a limit's price is of no use to it.
 
@@ -102,7 +102,7 @@ def _stiffening(owner: np.record) -> float:
 
 @kernel
 def _reserve(problem: PricingProblem, ports: int, rise: float) -> None:
-    """Where energy is dear, have vars make room for a rise in sun before it comes.
+    """Where owners are on a tariff, have vars make room for a rise in sun before it comes.
 
     That room is worth a small part of what a curtailed MWh is, so it curtails nobody.
     """
