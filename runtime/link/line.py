@@ -12,7 +12,7 @@ import ssl
 
 
 class _Watched(socket.socket):
-    line: "Line | None" = None
+    line: "BrokerLine | None" = None
 
     def recv(self, size: int = 1024, flags: int = 0, /) -> bytes:
         try:

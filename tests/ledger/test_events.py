@@ -82,8 +82,9 @@ async def test_an_absurd_date_is_an_alarm_and_stays_out_of_the_ledger(
         await field.step(3)
         assert f"the year is {year}." in await until(lambda: service.view.alarms.get("ledger"))
         field.clock.step(-step_s)
-        await field.step(2)
+        await field.step()
         await until(lambda: "ledger" not in service.view.alarms)
+        await field.step()
     assert [row["ts"] - NOON_TS for row in rows(path, "ticks")] == [6, 11, 31, 36]
     assert spans(path, "scada") == [(31, 40, "unwatched")]
     assert "Silent." in alarms(path, "--day", str(DAY)).stdout

@@ -66,7 +66,7 @@ class LinearPlant:
         p, q = self.available, np.zeros(18)
         for _ in range(ticks):
             export_mw = p.sum() - self.load_mw
-            estimate = Estimate(None, self.v(p, q), None, None, export_mw, True, True, *[None] * 6)
+            estimate = Estimate(None, self.v(p, q), None, None, export_mw, True, True, *[None] * 7)
             self.prices = strategy.prices(Situation(None, estimate, balance))
             price = self.prices.limits + self.prices.balancing
             inputs = p.tolist(), q.tolist(), price.real.tolist(), price.imag.tolist(), envelopes
