@@ -119,8 +119,8 @@ async def test_a_hang_up_is_not_waited_out(new_link, monkeypatch, caplog, answer
 )
 async def test_no_socket_or_task_outlives_its_attempt(new_link, monkeypatch, caplog, answers):
     monkeypatch.setattr(linking, "TIMEOUT_S", 3 * connection.SETTLE_S)
-    lines, make, tasks = [], connection.Line, asyncio.all_tasks()
-    monkeypatch.setattr(connection, "Line", lambda tls: lines.append(make(tls)) or lines[-1])
+    lines, make, tasks = [], connection.BrokerLine, asyncio.all_tasks()
+    monkeypatch.setattr(connection, "BrokerLine", lambda tls: lines.append(make(tls)) or lines[-1])
     async with scripted(answers) as (broker, _):
         async with running(new_link(broker, client_id="c", subscriptions=[TOPIC]).run()):
             await until(lambda: len(lines) > 2 and lines[-1].socket)
