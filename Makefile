@@ -28,7 +28,7 @@ test: setup
 	$(BIN)/pytest --numprocesses auto --dist worksteal -m 'not slow'
 
 test-slow: setup
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest --numprocesses auto --dist worksteal -m slow
 
 lint: setup
 	$(BIN)/ruff check .
