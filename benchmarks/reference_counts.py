@@ -1,6 +1,6 @@
 """What `kernel_in_place` gains, and so whether numba's private option `_nrt` is worth its risk.
 
-python -m benchmarks.reference_counts
+FEEDERFLEX_REAL_DATA=... python -m benchmarks.reference_counts
 """
 
 import os
@@ -9,19 +9,21 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 from controller import jit
 
-TICKS = 120
+MINUTES = 5
 
 
 def tick_s(counting):
-    """The median CPU time of a tick on the European LV feeder, at a real tariff."""
+    """The median CPU time of a tick on EPRI's circuit 5, with its 1,379 inverters."""
     if counting:  # before any kernel is imported
         jit.kernel_in_place = jit.kernel
-    from controller.grid.network import load_grid
+    from benchmarks.common import real_data
     from controller.realtime.tick import Controller
-    from rigs.bench import TARIFFS, broken_cloud, run
+    from rigs.bench import broken_cloud, run
+    from rigs.feeders import feeder
 
     tick, times_s = Controller.tick, []
 
@@ -32,7 +34,7 @@ def tick_s(counting):
         return done
 
     Controller.tick = timed
-    run(broken_cloud(TICKS / 12), grid=load_grid("european-lv"), owners=TARIFFS["80"])
+    run(broken_cloud(MINUTES), grid=feeder(real_data(), "EPRI circuit 5"))
     return statistics.median(times_s)
 
 
@@ -46,5 +48,6 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         print(tick_s(counting=sys.argv[1] == "counting"))
     else:
-        counting_s, in_place_s = map(in_a_process, ("counting", "in-place"))
+        with ThreadPoolExecutor() as both:
+            counting_s, in_place_s = both.map(in_a_process, ("counting", "in-place"))
         print(f"Counting references in every kernel: {counting_s / in_place_s:.2f} times as long")
